@@ -1,0 +1,5 @@
+"""`python -m ergostep`."""
+
+from ergostep.cli import main
+
+raise SystemExit(main())

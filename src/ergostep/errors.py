@@ -1,0 +1,22 @@
+"""The two failures that a user sees as a message, without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class StudyError(ValueError):
+    """The input is bad. The message names the file, the place and the fix."""
+
+
+class RunError(RuntimeError):
+    """A valid study could not be completed."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to `word`, or else the first few."""
+    by_folded = {name.casefold(): name for name in known}
+    near = get_close_matches(word.casefold()[:100], by_folded, n=1)
+    if near:
+        return f"Did you mean '{by_folded[near[0]]}'?"
+    names = list(by_folded.values())
+    return f"Known: {', '.join(names[:24])}{', ...' if len(names) > 24 else ''}."

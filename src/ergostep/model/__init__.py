@@ -1,0 +1,1 @@
+"""The SDE as expressions: building, differentiating, evaluating and checking them."""

@@ -1,0 +1,1 @@
+"""Schemes, each written once as a symbolic step."""

@@ -1,0 +1,18 @@
+"""First-order schemes, as in Mattingly, Stuart and Tretyakov (2010), section 3."""
+
+from ergostep.schemes.step import Scheme, Stages, Vector
+
+
+def euler(s: Stages) -> Vector:
+    return s.x + s.h * s.f(s.x) + s.g(s.x) @ s.dW()
+
+
+def split_step(s: Stages) -> Vector:
+    y = s.solve(lambda y: s.x + s.h * s.f(y), guess=s.x)
+    return y + s.g(y) @ s.dW()
+
+
+SCHEMES = [
+    Scheme("euler", euler, order=1, cost="f and g once"),
+    Scheme("split_step", split_step, order=1, cost="a Newton solve, g once"),
+]

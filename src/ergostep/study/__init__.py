@@ -1,0 +1,1 @@
+"""Reading a study file: its text, its keys and its formulas."""

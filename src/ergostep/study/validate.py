@@ -1,0 +1,72 @@
+"""Checking a document against the schema, with errors that a user can act on."""
+
+from collections.abc import Iterator
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from ergostep.errors import StudyError, suggest
+from ergostep.study.document import Document, Place
+from ergostep.study.schema import Section, StudySpec
+
+_MESSAGES = {
+    "missing": "is missing. Add it; `ergostep init NAME` writes a full example.",
+    "dict_type": "needs `name: value` pairs, with a space after each colon.",
+    "model_type": "needs `key: value` pairs, with a space after each colon.",
+    "string_type": "needs a single word or line of text.",
+    "too_short": "is empty. Give at least one entry.",
+    "too_long": "has {actual_length} entries, more than the limit of {max_length}.",
+    "bool_parsing": "must be true or false.",
+    "bool_type": "must be true or false.",
+    "less_than_equal": "is more than the limit of {le:,}.",
+    "value_error": "{error}",
+}
+
+
+def validate(document: Document) -> StudySpec:
+    if not isinstance(document.data, dict):
+        raise document.error((), "holds no study. `ergostep init NAME` writes an example.")
+    try:
+        return StudySpec.model_validate(document.data)
+    except ValidationError as failure:
+        # A misspelt key is also a missing one, and the misspelling is the better message.
+        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise _explain(document, errors[0]) from None
+
+
+def _explain(document: Document, error: Any) -> StudyError:
+    place: Place = error["loc"]
+    kind, context = error["type"], error.get("ctx", {})
+    if kind == "extra_forbidden":
+        message = f"is an unknown key. {_near_key(place)}"
+    elif kind == "literal_error":
+        word = str(error["input"])[:60]
+        allowed = context["expected"].split("'")[1::2]
+        message = f"'{word}' is not allowed. {suggest(word, allowed)}"
+    elif kind in _MESSAGES:
+        message = _MESSAGES[kind].format(**context)
+    else:
+        message = f"{error['msg'].replace('Input should', 'must')}."
+    if kind != "missing":
+        while len(place) > 1 and place not in document.lines:
+            place = place[:-1]  # A shorthand has no such key in the file.
+    return document.error(place, message)
+
+
+def _near_key(place: Place) -> str:
+    key = str(place[-1])
+    if place[0] == "model" and key in StudySpec.model_fields:
+        return "It belongs at the top level: remove its indentation."
+    section: type[Section] = StudySpec
+    if len(place) > 1:
+        section = next(_sections(StudySpec.model_fields[str(place[0])].annotation))
+    elif key in next(_sections(StudySpec.model_fields["model"].annotation)).model_fields:
+        return "It belongs under `model`: indent it."
+    return suggest(key, section.model_fields)
+
+
+def _sections(annotation: Any) -> Iterator[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for arg in get_args(annotation):
+        yield from _sections(arg)
