@@ -48,9 +48,7 @@ def _partial(expr: Expr, position: int) -> Expr:
     return (1 + (-1) ** position * apply("sign", a - b)) / 2
 
 
-def _push(
-    outputs: Sequence[Expr], seeds: Mapping[Expr, dict[Key, Expr]]
-) -> list[dict[Key, Expr]]:
+def _push(outputs: Sequence[Expr], seeds: Mapping[Expr, dict[Key, Expr]]) -> list[dict[Key, Expr]]:
     tangents = dict(seeds)
     for expr in walk(outputs, seeds):
         tangent: dict[Key, Expr] = {}

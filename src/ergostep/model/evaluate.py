@@ -15,7 +15,9 @@ Operation = Callable[[Expr, list[Any]], Any]
 _UFUNCS = {"mul": np.multiply, "div": np.divide, "max": np.maximum}
 
 
-def interpret(outputs: Sequence[Expr], values: Mapping[Expr, Any], operation: Operation) -> list[Any]:
+def interpret(
+    outputs: Sequence[Expr], values: Mapping[Expr, Any], operation: Operation
+) -> list[Any]:
     """Apply `operation` through the graph, dropping each value after its last use."""
     order = walk(outputs, values)
     uses = Counter(arg for expr in order for arg in expr.args) + Counter(outputs)

@@ -174,6 +174,15 @@ def apply(name: str, *args: Expr) -> Expr:
     return Expr(name, args)
 
 
+def multiples(sine: Expr, cosine: Expr, count: int) -> list[tuple[Expr, Expr]]:
+    """The sine and cosine of 0 to `count` times an angle, by Chebyshev's recurrence."""
+    pairs = [(0 * sine, 0 * sine + 1), (sine, cosine)]
+    for _ in range(count - 1):
+        (s0, c0), (s1, c1) = pairs[-2:]
+        pairs.append((2 * cosine * s1 - s0, 2 * cosine * c1 - c0))
+    return pairs[: count + 1]
+
+
 def total(terms: Iterable[Expr | float]) -> Expr:
     """A sum that does not depend on the order of its terms, paired so that it stays shallow."""
     rest = sorted((e for e in map(wrap, terms) if e is not ZERO), key=lambda e: e.rank)

@@ -33,7 +33,9 @@ class Newton:
         return [self.misfit, self.pivot, *self.corrections]
 
 
-def fixed_point(unknowns: Sequence[Expr], image: Sequence[Expr], guess: Sequence[Expr]) -> list[Expr]:
+def fixed_point(
+    unknowns: Sequence[Expr], image: Sequence[Expr], guess: Sequence[Expr]
+) -> list[Expr]:
     """The values of `unknowns` that equal their `image`, found from `guess`."""
     residuals = [y - value for y, value in zip(unknowns, image, strict=True)]
     corrections, pivots = _eliminate(jacobian(residuals, unknowns), list(residuals))

@@ -16,9 +16,9 @@ from ergostep.study.formula import NAME, FormulaError, Term, normalise, parse
 Indices = dict[str, int]
 
 
-def _names_in(term: Term) -> set[str]:
+def names_in(term: Term) -> set[str]:
     own = {term.text} if term.kind == "name" else set()
-    return own.union(*map(_names_in, term.args))
+    return own.union(*map(names_in, term.args))
 
 
 class Scope:
@@ -63,7 +63,7 @@ class Scope:
 
     def _define(self, parameters: Mapping[str, str]) -> None:
         """Parameters may use each other, in any order."""
-        needs = {key: _names_in(parse(text)) for key, text in parameters.items()}
+        needs = {key: names_in(parse(text)) for key, text in parameters.items()}
         while needs:
             waiting = set(map(normalise, needs))
             ready = [key for key, names in needs.items() if waiting.isdisjoint(names)]

@@ -12,7 +12,13 @@ def split_step(s: Stages) -> Vector:
     return y + s.g(y) @ s.dW()
 
 
+def implicit_euler(s: Stages) -> Vector:
+    kicked = s.x + s.g(s.x) @ s.dW()
+    return s.solve(lambda y: kicked + s.h * s.f(y), guess=kicked)
+
+
 SCHEMES = [
     Scheme("euler", euler, order=1, cost="f and g once"),
     Scheme("split_step", split_step, order=1, cost="a Newton solve, g once"),
+    Scheme("implicit_euler", implicit_euler, order=1, cost="a Newton solve, g once"),
 ]

@@ -5,9 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.model.expression import ROOT_STEP, STEP, ZERO, Expr, substitute, symbol, symbols_of, total
+from ergostep.model.derivative import jacobian
+from ergostep.model.expression import (
+    ROOT_STEP,
+    STEP,
+    ZERO,
+    Expr,
+    substitute,
+    symbol,
+    symbols_of,
+    total,
+)
 from ergostep.model.implicit import fixed_point
 from ergostep.model.sde import Column, Model
+
+# Order p needs the first 2p + 1 moments of the Gaussian.
+_NOISE_ORDERS = {"two_point": 1, "three_point": 2}
 
 Vector = np.ndarray
 """A one-dimensional array of expressions."""
@@ -72,6 +85,12 @@ class Stages:
     def at(self, functions: Sequence[Expr], y: Vector) -> Vector:
         return vector(substitute(functions, dict(zip(self.x, y, strict=True))))
 
+    def slope(self, functions: Sequence[Expr], y: Vector, direction: Vector) -> Vector:
+        """The derivative of each function at y, along `direction`."""
+        rows = jacobian(functions, self.model.state)
+        entries = iter(self.at([entry for row in rows for entry in row.values()], y))
+        return vector(total(next(entries) * direction[j] for j in row) for row in rows)
+
     def f(self, y: Vector) -> Vector:
         return self.at(self.model.drift, y)
 
@@ -111,11 +130,22 @@ class Scheme:
     stages: Callable[[Stages], Vector]
     """Returns the next state. Raises NotApplicable if the model does not suit."""
     order: int | None
-    """The order of the stationary bias on a general model, if it is declared."""
+    """The order of the stationary bias with Gaussian noise, if it is declared."""
     cost: str = ""
     needs: str = "any model"
     even: bool = False
-    """Whether the bias has even powers of the step only."""
+    """Whether the bias has even powers of the step only, with Gaussian noise."""
+    reaches_order: Callable[[Model], bool] = lambda model: True
+    """Whether `order` holds on a model. Where it does not, the order is 1."""
+
+    def declared_order(self, model: Model, noise: str) -> int | None:
+        if self.order is None:
+            return None
+        return (
+            min(self.order, _NOISE_ORDERS.get(noise, self.order))
+            if self.reaches_order(model)
+            else 1
+        )
 
     def step(self, model: Model, noise: str) -> Step:
         stages = Stages(model, noise)

@@ -37,6 +37,11 @@ class Document:
         path = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p[:60]}" for p in place)
         return self.error_on(self.lines.get(known), f"{path[1:]}: {message}" if path else message)
 
+    def require_label(self, place: Place, name: str) -> None:
+        """A name may be any text that fits a table's cell."""
+        if not 0 < len(name) <= 100 or not name.isprintable():
+            raise self.error(place, "needs a name of 1 to 100 printable characters.")
+
     def error_on(self, line: int | None, message: str) -> StudyError:
         if line is None:
             return StudyError(f"{self.origin}: {message}")
@@ -45,7 +50,7 @@ class Document:
         return StudyError(f"{self.origin}, line {line}: {message}\n  {line} | {shown}")
 
 
-def read_document(path: Path) -> Document:
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(limits.FILE_BYTES + 1)
@@ -60,14 +65,13 @@ def read_document(path: Path) -> Document:
             "Shorten it with indexed coordinates and sums."
         )
     try:
-        text = raw.decode(encoding_of(raw))
+        return raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise StudyError(
             f"{path}, line {line}: byte 0x{raw[error.start]:02x} is not UTF-8 or UTF-16 text. "
             "Save the file as UTF-8."
         ) from None
-    return parse_document(text, str(path))
 
 
 def parse_document(text: str, origin: str) -> Document:

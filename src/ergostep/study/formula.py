@@ -1,10 +1,10 @@
 """The grammar of formulas. Text becomes a tree of terms and is never run as code.
 
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed}
-    signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-    atom    = number | name | name "[" sum "]" | name "(" sum {"," sum} ")" | "(" sum ")"
-            | "sum(" sum "," name "=" sum ".." sum ")"
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+atom    = number | name | name "[" sum "]" | name "(" sum {"," sum} ")" | "(" sum ")"
+        | "sum(" sum "," name "=" sum ".." sum ")"
 """
 
 import math

@@ -1,6 +1,6 @@
 """The keys of a study file. The JSON schema for editors is generated from these classes."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
@@ -81,6 +81,14 @@ class ObservableSpec(Section):
 
     shorthand = "formula"
     formula: Formula
+    mean: Formula | None = None
+    """Its known stationary mean, used where no reference can be computed."""
+    psi: Formula | None = None
+    """An approximate solution of L psi = formula - mean, for control variates."""
+
+
+def _one_or_more(kind: Any) -> BeforeValidator:
+    return BeforeValidator(listed, json_schema_input_type=list[kind] | kind)
 
 
 class SchemeSpec(Section):
@@ -91,14 +99,74 @@ class SchemeSpec(Section):
     """The scheme's name."""
     noise: Annotated[Literal["gaussian", "two_point", "three_point"], Keyword] = "gaussian"
     """The law of the scheme's random variables."""
+    stages: Annotated[list[str], _one_or_more(str)] | None = Field(
+        default=None, min_length=1, max_length=limits.STAGES
+    )
+    """Your own scheme, as assignments in X, h, f, g and dW. The last is the next state."""
+    observe: Formula | None = None
+    """Where your own scheme evaluates the observables, if not at X."""
+    order: Count | None = Field(default=None, le=8)
+    """The order that your own scheme is meant to have."""
 
 
-def _one_or_more(kind: Any) -> BeforeValidator:
-    return BeforeValidator(listed, json_schema_input_type=list[kind] | kind)
+Claim = Literal[
+    "assumption",
+    "bias",
+    "mean_square",
+    "paths",
+    "decreasing_steps",
+    "expansion",
+    "distance",
+    "stein",
+    "variance",
+    "coverage",
+    "ensemble",
+]
 
 
-class StudySpec(Section):
-    """An ergostep study."""
+def _claims(value: Any) -> list[Any]:
+    if keyword(value) in ("all", "true", "yes", "on"):
+        return list(get_args(Claim))
+    if keyword(value) in ("none", "false", "no", "off"):
+        return []
+    return [keyword(name) for name in listed(value)]
+
+
+class CommonSpec(Section):
+    burn_in: NotNegative | None = None
+    """The time discarded first. Left out, it is chosen from the spectral gap or the data."""
+    confidence: Number = Field(default=0.95, ge=0.5, lt=1)
+    """The level of all intervals."""
+
+
+class FileSpec(Section):
+    """One trajectory from another simulator."""
+
+    file: str = Field(min_length=1)
+    """Its path, from the study file's folder."""
+    step: Positive
+    """The step size that made it."""
+    interval: Positive | None = None
+    """The time between rows. The step, by default."""
+    scheme: str = Field(default="external", min_length=1, max_length=60)
+    """A name for the integrator. Files with one name are extrapolated together."""
+
+
+class SeriesSpec(CommonSpec):
+    """A study of series from another simulator."""
+
+    series: Annotated[list[FileSpec], _one_or_more(FileSpec)] = Field(
+        min_length=1, max_length=limits.SERIES_FILES
+    )
+    """The files. Several at one step count as replicas."""
+    observables: dict[str, str] = Field(default={}, max_length=limits.OBSERVABLES)
+    """Each observable's name, with its column's name or number. By default, all but the time."""
+    order: Count | None = Field(default=None, le=8)
+    """The order of the integrator's bias. Left out, it is fitted."""
+
+
+class StudySpec(CommonSpec):
+    """A study of a model."""
 
     model: ModelSpec
     observables: dict[str, ObservableSpec] = Field(min_length=1, max_length=limits.OBSERVABLES)
@@ -113,16 +181,22 @@ class StudySpec(Section):
     """The step sizes. Three or more give an extrapolation and an order."""
     time: Positive
     """The averaged time of each replica."""
-    burn_in: NotNegative | None = None
-    """The time discarded first. Left out, it is chosen from the spectral gap or the data."""
     replicas: Count = Field(default=64, le=limits.REPLICAS)
     """The number of independent trajectories."""
     start: dict[str, Formula] = {}
     """The starting point. Coordinates left out start at 0."""
     seed: Whole = 0
     """The seed of all random streams."""
-    confidence: Number = Field(default=0.95, ge=0.5, lt=1)
-    """The level of all intervals."""
+    reference: bool = True
+    """Whether to solve for the reference, the exact bias and the expansion on a grid."""
+    control_variates: bool = False
+    """Whether to cancel most of the statistical error with psi. The bias is unchanged."""
+    claims: Annotated[
+        list[Claim], BeforeValidator(_claims, json_schema_input_type=list[Claim] | str | bool)
+    ] = []
+    """The results of the theory to check by measurement: `all`, or a list."""
+    sweep: dict[str, Annotated[list[Number], _one_or_more(Number), Field(min_length=1)]] = {}
+    """Parameters to vary, each with its values. Every combination is a study."""
 
     @field_validator("steps")
     @classmethod

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from ergostep.errors import StudyError, suggest
 from ergostep.study.document import Document, Place
-from ergostep.study.schema import Section, StudySpec
+from ergostep.study.schema import ModelSpec, Section, SeriesSpec, StudySpec
 
 _MESSAGES = {
     "missing": "is missing. Add it; `ergostep init NAME` writes a full example.",
@@ -23,22 +23,28 @@ _MESSAGES = {
 }
 
 
-def validate(document: Document) -> StudySpec:
+def validate(document: Document) -> StudySpec | SeriesSpec:
     if not isinstance(document.data, dict):
         raise document.error((), "holds no study. `ergostep init NAME` writes an example.")
+    if {"model", "series"} <= document.data.keys():
+        raise document.error(("series",), "stands in place of `model`. Keep one of the two.")
     try:
-        return StudySpec.model_validate(document.data)
+        return _top(document).model_validate(document.data)
     except ValidationError as failure:
         # A misspelt key is also a missing one, and the misspelling is the better message.
         errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         raise _explain(document, errors[0]) from None
 
 
+def _top(document: Document) -> type[StudySpec | SeriesSpec]:
+    return SeriesSpec if "series" in document.data else StudySpec
+
+
 def _explain(document: Document, error: Any) -> StudyError:
     place: Place = error["loc"]
     kind, context = error["type"], error.get("ctx", {})
     if kind == "extra_forbidden":
-        message = f"is an unknown key. {_near_key(place)}"
+        message = f"is an unknown key. {_near_key(_top(document), place)}"
     elif kind == "literal_error":
         word = str(error["input"])[:60]
         allowed = context["expected"].split("'")[1::2]
@@ -53,14 +59,14 @@ def _explain(document: Document, error: Any) -> StudyError:
     return document.error(place, message)
 
 
-def _near_key(place: Place) -> str:
+def _near_key(top: type[Section], place: Place) -> str:
     key = str(place[-1])
     if place[0] == "model" and key in StudySpec.model_fields:
         return "It belongs at the top level: remove its indentation."
-    section: type[Section] = StudySpec
+    section = top
     if len(place) > 1:
-        section = next(_sections(StudySpec.model_fields[str(place[0])].annotation))
-    elif key in next(_sections(StudySpec.model_fields["model"].annotation)).model_fields:
+        section = next(_sections(top.model_fields[str(place[0])].annotation))
+    elif top is StudySpec and key in ModelSpec.model_fields:
         return "It belongs under `model`: indent it."
     return suggest(key, section.model_fields)
 

@@ -1,0 +1,49 @@
+"""Poisson control variates.
+
+The summand is phi - (psi(X1) - psi(X))/h plus a martingale difference. The second term
+telescopes, and the third has mean zero given X, so the long-run mean is the scheme's own for any
+psi. The martingale difference is chosen to cancel the noise in the rest through its third
+power. For the true psi, what is left varies by O(h).
+"""
+
+from ergostep.model.derivative import along, jacobian
+from ergostep.model.expression import STEP, ZERO, Expr, substitute, symbol, symbols_of, total, walk
+from ergostep.schemes.step import Step
+
+
+def controlled(step: Step, phi: Expr, psi: Expr) -> Expr:
+    (later,) = substitute([psi], dict(zip(step.model.state, step.next_state, strict=True)))
+    noisy = step.observe([phi])[0] - later / STEP
+    return noisy + psi / STEP - _fluctuation(step, noisy)
+
+
+def _fluctuation(step: Step, function: Expr) -> Expr:
+    """The Taylor polynomial of degree 3 in the draws, less its mean.
+
+    Every noise is symmetric with variance 1, so only the square terms have a mean.
+    """
+    draws = list(step.draws)
+    function = _without_noisy_solves(function, set(draws))
+    # The direction is held in stand-ins, so that it is not differentiated too.
+    direction = {xi: symbol(f"along_{xi.value}") for xi in draws}
+    derivatives = [function]
+    for _ in range(3):
+        derivatives += along(derivatives[-1:], direction)
+    gradient = jacobian([function], draws)[0]
+    rows = jacobian(list(gradient.values()), draws)
+    trace = total(row.get(k, ZERO) for k, row in zip(gradient, rows, strict=True))
+    _, first, second, third = derivatives
+    (at_zero,) = substitute([first + (second - trace) / 2 + third / 6], dict.fromkeys(draws, ZERO))
+    return substitute([at_zero], {stand_in: xi for xi, stand_in in direction.items()})[0]
+
+
+def _without_noisy_solves(function: Expr, draws: set[Expr]) -> Expr:
+    """One Newton iteration stands in for a root. It need only be near: the mean stays zero."""
+    for root in walk([function]):
+        if root.op == "root" and not draws.isdisjoint(symbols_of([root])):
+            newton, args = root.args[0].value, root.args[0].args
+            known = dict(zip((*newton.unknowns, *newton.inputs), args, strict=True))
+            pairs = zip(args, substitute(newton.corrections, known), strict=False)
+            roots = {Expr("root", root.args, i): y - c for i, (y, c) in enumerate(pairs)}
+            return _without_noisy_solves(substitute([function], roots)[0], draws)
+    return function
