@@ -95,7 +95,9 @@ def generate(step: Step, summands: Sequence[Expr], *, decreasing: bool = False) 
         after += [f"extent = extent + abs({x})"]
 
     blocks = {
-        "prologue": _block(outer.lines + [f"{x} = load(state, {i})" for i, x in enumerate(state)], 1),
+        "prologue": _block(
+            outer.lines + [f"{x} = load(state, {i})" for i, x in enumerate(state)], 1
+        ),
         "before": _block(before.lines, 3),
         "body": _block(body.lines, 4),
         "after": _block(after, 3),
@@ -121,7 +123,9 @@ def _noise_layout(step: Step, chunk: int) -> tuple[list[str], list[str], int]:
     for noise in sorted(set(step.draws.values())):
         names = [xi.value for xi, law in step.draws.items() if law == noise]
         draws.append(f"draw_{noise}(streams, noise, {first}, {len(names)} * count)")
-        loads += [f"{xi} = load(noise, {len(names)} * n + {first + k})" for k, xi in enumerate(names)]
+        loads += [
+            f"{xi} = load(noise, {len(names)} * n + {first + k})" for k, xi in enumerate(names)
+        ]
         first += len(names) * chunk
     return draws, loads, first
 
@@ -131,7 +135,9 @@ def _assign_together(names: list[str], values: list[str]) -> list[str]:
     changed = [(name, value) for name, value in zip(names, values, strict=True) if name != value]
     old = sorted({value for _, value in changed} & set(names))
     lines = [f"old_{name} = {name}" for name in old]
-    return lines + [f"{name} = {f'old_{value}' if value in old else value}" for name, value in changed]
+    return lines + [
+        f"{name} = {f'old_{value}' if value in old else value}" for name, value in changed
+    ]
 
 
 def _block(lines: list[str], depth: int) -> str:

@@ -11,17 +11,13 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from ergostep.files import cannot_write, locked, write_text
+from ergostep.files import cannot_write, digest, locked, write_text
 
 WIDEST = 64
 # What a kernel's numbers depend on besides its own source. Numba's cache does not notice edits
 # to imported functions, so they are part of the kernel's name.
 _RUNTIME = ("lanes", "maths", "rows", "streams", "vector")
 _SIGNATURE = "void(f8[:, ::1], u8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], f8, f8)"
-
-
-def digest(*parts: object) -> str:
-    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
 @cache
@@ -51,18 +47,27 @@ class Kernel:
     def name(self) -> str:
         return digest(self.source, _runtime_digest())
 
-    def width(self, replicas: int) -> int:
-        """How many replicas to hold at once. It changes the speed, and never a result.
+    @property
+    def seconds(self) -> float:
+        """A rough time for one step of one replica, in a full batch on a recent processor."""
+        return self.cost * 2e-11
 
-        A small kernel is a short chain of dependent operations, and needs several registers of
-        replicas in flight to keep the processor busy. A large one has enough to do with one.
+    @property
+    def registers(self) -> int:
+        """How many registers of replicas to keep in flight.
+
+        A small kernel is a short chain of dependent operations, and needs several to keep the
+        processor busy. A large one has enough to do with one.
         """
+        return 8 if self.cost < 120 else 4 if self.cost < 1500 else 1
+
+    def width(self, replicas: int) -> int:
+        """How many replicas to hold at once. It changes the speed, and never a result."""
         from numba.core.registry import cpu_target
 
         features = cpu_target.target_context.codegen().magic_tuple()[2]
         register = 8 if "+avx512f" in features else 4
-        in_flight = 8 if self.cost < 200 else 4 if self.cost < 1500 else 1
-        return min(register * in_flight, lanes_for(replicas))
+        return min(register * self.registers, lanes_for(replicas))
 
     def compile(self, width: int, folder: Path) -> Callable[..., None]:
         """The kernel for `width` lanes, from the cache in `folder` if it is there and whole."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ergostep.model.expression import Expr, apply, split_factor, substitute, walk
+from ergostep.model.expression import Expr, apply, multiples, split_factor, substitute, walk
 
 _TRIG = ("sin", "cos")
 # Each doubling of an angle can quadruple the absolute error, so stop at about 16 ulp.
@@ -23,15 +23,6 @@ def reuse_angles(outputs: Sequence[Expr]) -> list[Expr]:
     return substitute(outputs, rewrites)
 
 
-def multiples(sine: Expr, cosine: Expr, count: int) -> list[tuple[Expr, Expr]]:
-    """The sine and cosine of 0 to `count` times an angle, by Chebyshev's recurrence."""
-    pairs = [(0 * sine, 0 * sine + 1), (sine, cosine)]
-    for _ in range(count - 1):
-        (s0, c0), (s1, c1) = pairs[-2:]
-        pairs.append((2 * cosine * s1 - s0, 2 * cosine * c1 - c0))
-    return pairs[: count + 1]
-
-
 def carried(
     state: Sequence[Expr], next_state: Sequence[Expr], outputs: Sequence[Expr]
 ) -> dict[Expr, Expr]:
@@ -45,9 +36,7 @@ def carried(
     for expr in order:
         if expr.args and all(arg in of_state or arg.uniform for arg in expr.args):
             of_state.add(expr)
-            if not expr.uniform and (len(expr.args) == 1 or not costly.isdisjoint(expr.args)):
-                costly.add(expr)
-            elif expr.op != "add" and not any(arg.uniform for arg in expr.args):
+            if (not expr.uniform and (len(expr.args) == 1 or not costly.isdisjoint(expr.args))) or (expr.op != "add" and not any(arg.uniform for arg in expr.args)):
                 costly.add(expr)
     candidates = [expr for expr in order if expr in costly and expr.op != "solve"]
     later = substitute(candidates, dict(zip(state, next_state, strict=True)))

@@ -76,7 +76,9 @@ def noise_source(noise: str, width: int) -> Any:
                 generator = Xoshiro([Vec(builder, builder.load(slot)) for slot in state])
                 index = builder.load(row)
                 for variate in NOISES[noise](generator):
-                    vector.store(out, builder.add(builder.mul(index, INTEGER(width)), lane), variate)
+                    vector.store(
+                        out, builder.add(builder.mul(index, INTEGER(width)), lane), variate
+                    )
                     index = builder.add(index, INTEGER(1))
                 for slot, word in zip(state, generator.state, strict=True):
                     builder.store(word.value, slot)

@@ -29,7 +29,9 @@ class Vec:
     def splat(cls, builder: Any, scalar: Any, width: int) -> "Vec":
         empty = ir.VectorType(scalar.type, width)(ir.Undefined)
         first = builder.insert_element(empty, scalar, _INDEX(0))
-        return cls(builder, builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, width)(None)))
+        return cls(
+            builder, builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, width)(None))
+        )
 
     @property
     def width(self) -> int:
@@ -110,7 +112,9 @@ class Vec:
 
     def where(self, mask: "Vec", other: "Vec | float") -> "Vec":
         """self where `mask` holds, and `other` elsewhere."""
-        return Vec(self.builder, self.builder.select(mask.value, self.value, self.like(other).value))
+        return Vec(
+            self.builder, self.builder.select(mask.value, self.value, self.like(other).value)
+        )
 
     def reinterpret(self) -> "Vec":
         """The bits of floats as integers, or the reverse."""

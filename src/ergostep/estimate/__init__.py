@@ -1,0 +1,1 @@
+"""From block sums to estimates with error bars."""

@@ -1,0 +1,162 @@
+"""The average of one observable over a run, and the reasons to distrust it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from ergostep.estimate.blocks import (
+    MANY_REPLICAS,
+    Estimate,
+    Level,
+    blocking_curve,
+    choose_level,
+    deviations,
+)
+from ergostep.estimate.moments import Moments
+from ergostep.status import OK
+
+# A bias of half a standard error already lowers a 95% interval's coverage to 92%.
+_TOLERATED_BIAS = 0.5
+_FALSE_ALARM = 1e-6
+NEVER_VARIED = "never varied: the observable kept one value, so the run may be stuck"
+
+
+@dataclass(frozen=True)
+class Theory:
+    """What the reference knows about an observable, for a run with this burn-in and time."""
+
+    asymptotic_variance: float
+    gap: float
+    psi_start: float
+
+    def finite_time_bias(self, burn_in: float, time: float) -> float:
+        """-psi(start)/T, decayed at the rate of the gap. Exact for no burn-in and a long run."""
+        decay = math.exp(-self.gap * burn_in) * -math.expm1(-self.gap * time)
+        return -self.psi_start * decay / time
+
+    def std_error(self, time: float, replicas: int) -> float:
+        """At least this, in equilibrium: it is as if all correlation were in the slowest mode."""
+        x = self.gap * time
+        share = x / 2 if x < 1e-4 else 1 + math.expm1(-x) / x
+        return math.sqrt(max(self.asymptotic_variance, 0.0) * share / (time * replicas))
+
+
+@dataclass(frozen=True)
+class Average:
+    estimate: Estimate
+    status: str = OK
+    levels: list[Level] = field(default_factory=list)
+    chosen: Level | None = None
+    finite_time_bias: float = math.nan
+
+
+def average(
+    sums: np.ndarray,
+    counts: np.ndarray,
+    step: float,
+    burn_in: float = 0.0,
+    theory: Theory | None = None,
+    moments: Moments | None = None,
+) -> Average:
+    """From `sums`, indexed [replica, block]. `moments` covers all replicas, if there are more."""
+    mean, centred = deviations(sums, counts)
+    levels = blocking_curve(sums, counts)
+    if not levels:
+        return Average(Estimate(mean, math.nan, 1), "too short: one step gives no error bar")
+    chosen, independent = choose_level(levels)
+    estimate, replicas = Estimate(mean, chosen.std_error, chosen.blocks - 1), len(sums)
+    drifts = _drifts(centred, counts)
+    if moments is not None and moments.count > replicas:
+        estimate, replicas = moments.mean(), moments.count
+        drifts += moments.drifts()
+    time = step * float(counts.sum())
+    seen = max(
+        (d.mean for d in drifts if abs(d.mean) > d.half_width(1 - _FALSE_ALARM)),
+        key=abs,
+        default=0.0,
+    )
+    predicted = theory.finite_time_bias(burn_in, time) if theory else math.nan
+    bias = seen if math.isnan(predicted) or abs(seen) > 2 * abs(predicted) else predicted
+
+    status = OK
+    if np.abs(centred / counts).max() <= 1e-14 * abs(mean):
+        return Average(Estimate(mean, math.nan, 1), NEVER_VARIED)
+    if theory and _too_narrow(estimate, theory.std_error(time, replicas), theory.gap * time):
+        status = (
+            f"too short: the model mixes in a time of {1 / theory.gap:.3g}, and the replicas have "
+            "not explored it. Raise time"
+        )
+    elif abs(bias) > _TOLERATED_BIAS * estimate.std_error:
+        status = (
+            f"not equilibrated: the start biases the mean by about {bias:.1e}. Raise burn_in"
+            f"{_advice(theory, burn_in, bias / estimate.std_error)}"
+        )
+    elif not independent or (math.isnan(predicted) and burn_in < 2 * time and _unmixed(levels)):
+        status = "too short: correlations are not seen to die out within a replica. Raise time"
+    return Average(estimate, status, levels, chosen, bias)
+
+
+def _advice(theory: Theory | None, burn_in: float, excess: float) -> str:
+    if theory is None or not math.isfinite(excess):
+        return ""
+    return f" to {burn_in + math.log(30 * abs(excess)) / theory.gap:.2g}"
+
+
+def _too_narrow(estimate: Estimate, expected: float, relaxations: float) -> bool:
+    """Whether a run too short to mix shows far less spread than equilibrium would."""
+    chance = math.sqrt(chdtri(estimate.freedom, 1 - 1e-3) / estimate.freedom)
+    return relaxations < 10 and not estimate.std_error >= 0.6 * chance * expected
+
+
+def _unmixed(levels: list[Level]) -> bool:
+    """Whether a replica's second half still remembers its first."""
+    halves = next((level for level in levels if level.per_replica == 2), None)
+    if halves is None or levels[-1].per_replica > 1:
+        return False
+    if halves.blocks >= 2 * MANY_REPLICAS:
+        return halves.correlation > 0.2 and halves.significance > 4
+    return any(8 <= level.per_replica <= 16 and level.correlation > 0.6 for level in levels)
+
+
+def _drifts(centred: np.ndarray, counts: np.ndarray) -> list[Estimate]:
+    """How much the mean falls when the first block is dropped, for each block length.
+
+    Each is judged against the scatter of blocks in the second half, which a transient spares.
+    """
+    drifts = []
+    while len(counts) > 1:
+        means = centred / counts
+        late = means[:, len(counts) // 2 :]
+        if late.size >= 8:
+            share = float(counts[0] / counts.sum())
+            error = float(late.std(ddof=1)) * math.sqrt(1 / len(means) + 1 / late.size)
+            change = float(means[:, 0].mean() - late.mean())
+            # Short blocks are correlated, so that fewer are independent than it seems.
+            drifts.append(
+                Estimate(share * change, share * error, min(late.size - 1, 30 * len(means)))
+            )
+        centred, counts = centred[:, ::2] + centred[:, 1::2], counts[::2] + counts[1::2]
+    return drifts
+
+
+def pool(parts: Sequence[Average], times: Sequence[float]) -> Average:
+    """Separate trajectories of any lengths, each weighted by its time."""
+    if len(parts) == 1:
+        return parts[0]
+    weights = np.array(times) / sum(times)
+    means, errors, freedoms = np.array([astuple(part.estimate) for part in parts]).T
+    mean, shares = float(weights @ means), (weights * errors) ** 2
+    status = next((part.status for part in parts if part.status != OK), OK)
+    if not shares.min() > 0:
+        return Average(Estimate(mean, math.nan, 1), status)
+    estimate = Estimate(
+        mean, math.sqrt(shares.sum()), shares.sum() ** 2 / np.sum(shares**2 / freedoms)
+    )
+    scatter = weights @ (means - mean) ** 2 / (len(parts) - 1)
+    if scatter > fdtri(len(parts) - 1, estimate.freedom, 1 - 1e-3) * shares.sum():
+        estimate = Estimate(mean, math.sqrt(scatter), len(parts) - 1)
+        status = "too short: the files differ by more than their own error bars allow"
+    return Average(estimate, status, chosen=parts[0].chosen)

@@ -1,0 +1,128 @@
+"""A shard: a range of one run's replicas, simulated with checkpoints."""
+
+import time
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ergostep.files import atomic
+from ergostep.simulate.batch import Batch
+from ergostep.simulate.run import COARSE_BLOCKS, DETAILED_REPLICAS, Run, coarsen, edges_of
+
+_CHECKPOINT_VERSION = 1
+_SLICE_SECONDS = 0.2
+
+
+@dataclass
+class Shard:
+    """What is kept of replicas `first` onward. Sums are indexed [replica, summand, block]."""
+
+    first: int
+    burn_steps: int
+    coarse: np.ndarray
+    fine: np.ndarray
+    """Only for those of the run's first DETAILED_REPLICAS that are in this shard."""
+    faults: np.ndarray
+    """For each replica, the step by which it was lost or 0, and whether a solve failed."""
+    seconds: float = 0.0
+    """Processor time spent in the kernel."""
+    lane_steps: int = 0
+    """The steps taken in that time, counting lanes that held no replica."""
+
+
+class Simulation:
+    def __init__(self, run: Run, first: int, stop: int, burn_steps: int, cache: Path) -> None:
+        self.run, self.cache, self.count = run, cache, stop - first
+        self.width = run.kernel.width(self.count)
+        # Burn-in is cut into blocks too, since a checkpoint can fall only between blocks.
+        burn = edges_of(burn_steps, min(1024, burn_steps // 4096 + 1))
+        self.edges = np.concatenate([burn[:-1], burn_steps + run.edges])
+        self.blocks = len(run.edges) - 1
+        detailed = max(0, min(stop, DETAILED_REPLICAS) - first)
+        summands = run.kernel.summands
+        self.shard = Shard(
+            first,
+            burn_steps,
+            coarse=np.zeros((self.count, summands, min(COARSE_BLOCKS, self.blocks))),
+            fine=np.zeros((detailed, summands, self.blocks)),
+            faults=np.zeros((self.count, 2), np.int64),
+        )
+        self.done = 0
+        self._begin_batch()
+
+    def _begin_batch(self) -> None:
+        run = self.run
+        first = self.shard.first + self.done
+        self.batch = Batch(run.kernel, self.cache, self.width, run.start, run.stream, first)
+        self.sums = np.zeros((self.width, run.kernel.summands, len(self.edges) - 1))
+        self.position = 0
+
+    def finish(self, checkpoint: Path | None = None, every: float = 5.0) -> Shard:
+        """Run to the end, resuming from `checkpoint` and saving to it every so many seconds."""
+        if checkpoint:
+            self._restore(checkpoint)
+        saved = time.monotonic()
+        while self.done < self.count:
+            self._advance()
+            if checkpoint and time.monotonic() - saved > every:
+                self._save(checkpoint)
+                saved = time.monotonic()
+        return self.shard
+
+    def _advance(self) -> None:
+        shard, last = self.shard, len(self.edges) - 1
+        steps = _SLICE_SECONDS / (self.run.kernel.seconds * max(self.width, 16))
+        reach = int(np.searchsorted(self.edges, self.edges[self.position] + steps))
+        end = min(last, max(self.position + 1, reach))
+        edges = self.edges[self.position : end + 1]
+        began = time.thread_time()
+        sums = self.batch.advance(edges, self.run.step)
+        shard.seconds += time.thread_time() - began
+        shard.lane_steps += int(edges[-1] - edges[0]) * self.width
+        self.sums[:, :, self.position : end], self.position = sums, end
+
+        count = min(self.width, self.count - self.done)
+        lost = self.batch.faults[0, :count] > 0
+        if end == last or lost.all():
+            sums = np.where(lost[:, None, None], np.nan, self.sums[:count, :, -self.blocks :])
+            rows = slice(self.done, self.done + count)
+            shard.coarse[rows] = coarsen(sums)
+            shard.fine[rows] = sums[: len(shard.fine[rows])]
+            shard.faults[rows] = self.batch.faults.T[:count]
+            self.done += count
+            self._begin_batch()
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        shard, batch = self.shard, self.batch
+        finished = {"coarse": shard.coarse, "fine": shard.fine, "lost": shard.faults}
+        live = {"state": batch.state, "streams": batch.streams, "faults": batch.faults}
+        return finished | live | {"sums": self.sums}
+
+    def _save(self, path: Path) -> None:
+        shard = self.shard
+        counts = [_CHECKPOINT_VERSION, shard.burn_steps, self.done, self.position, shard.lane_steps]
+        with atomic(path) as scratch, scratch.open("wb") as file:
+            np.savez(
+                file, allow_pickle=False, counts=counts, seconds=shard.seconds, **self._arrays()
+            )
+
+    def _restore(self, path: Path) -> None:
+        """A checkpoint that is missing or damaged costs only time: the run starts afresh."""
+        try:
+            with path.open("rb") as file, np.load(file) as archive:
+                saved = dict(archive)
+            version, burn_steps, done, position, lane_steps = map(int, saved["counts"])
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+            return
+        if (version, burn_steps) != (_CHECKPOINT_VERSION, self.shard.burn_steps):
+            return
+        self.done = done
+        self.shard.seconds, self.shard.lane_steps = float(saved["seconds"]), lane_steps
+        # The batch in progress keeps its width, even if this processor prefers another.
+        self.width = saved["state"].shape[1]
+        self._begin_batch()
+        self.position = position
+        for name, array in self._arrays().items():
+            array[...] = saved[name]

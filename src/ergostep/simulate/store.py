@@ -1,0 +1,68 @@
+"""Shards on disk: a Parquet row for each replica, with checksums."""
+
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ergostep.errors import RunError
+from ergostep.files import atomic
+from ergostep.simulate.shard import Shard
+
+_FORMAT_VERSION = 1
+
+
+def _lists(values: np.ndarray, rows: int) -> pa.Array:
+    """A list for each of `rows` replicas, empty past the end of `values`.
+
+    Built from buffers, because pa.array would import pandas into every simulation job.
+    """
+    flat = np.ascontiguousarray(values).ravel()
+    lengths = np.minimum(np.arange(rows + 1), len(values)) * int(np.prod(values.shape[1:]))
+    items = pa.Array.from_buffers(
+        pa.from_numpy_dtype(flat.dtype), flat.size, [None, pa.py_buffer(flat)]
+    )
+    offsets = pa.py_buffer(lengths.astype(np.int64))
+    return pa.Array.from_buffers(pa.large_list(items.type), rows, [None, offsets], children=[items])
+
+
+def write_shard(path: str | Path, shard: Shard) -> None:
+    arrays = {"coarse": shard.coarse, "fine": shard.fine, "faults": shard.faults}
+    about = {
+        "format_version": _FORMAT_VERSION,
+        "shapes": {name: array.shape for name, array in arrays.items()},
+        "fields": {key: value for key, value in vars(shard).items() if key not in arrays},
+    }
+    columns = [_lists(array, len(shard.coarse)) for array in arrays.values()]
+    table = pa.Table.from_arrays(columns, list(arrays), metadata={"ergostep": json.dumps(about)})
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        pq.write_table(
+            table, file, compression="none", use_dictionary=False, write_page_checksum=True
+        )
+
+
+def read_shards(paths: Iterable[Path]) -> Iterator[Shard]:
+    return map(read_shard, paths)
+
+
+def read_shard(path: str | Path) -> Shard:
+    """A damaged shard is deleted, so that the next run makes it again."""
+    raw = Path(path).read_bytes()
+    try:
+        table = pq.ParquetFile(pa.BufferReader(raw), page_checksum_verification=True).read(
+            use_threads=False
+        )
+        about = json.loads(table.schema.metadata[b"ergostep"])
+        arrays = {
+            name: table[name].combine_chunks().values.to_numpy().reshape(shape)
+            for name, shape in about["shapes"].items()
+        }
+        return Shard(**about["fields"], **arrays)
+    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
+        Path(path).unlink()
+        raise RunError(
+            f"{path} was damaged, and has been deleted. Run the same command again to redo it."
+        ) from error
