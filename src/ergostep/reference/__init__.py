@@ -1,0 +1,1 @@
+"""Answers without sampling: the Poisson equation, transfer operators and bias series."""

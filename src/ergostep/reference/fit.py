@@ -1,0 +1,82 @@
+"""Psi as a short formula, which a kernel can evaluate."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ergostep.model.expression import ONE, Expr, apply, multiples, total
+from ergostep.model.sde import Model
+from ergostep.reference.grid import Grid
+from ergostep.reference.operator import generator, on_grid
+from ergostep.reference.poisson import centre, working_grid
+from ergostep.reference.solvers import solver_for
+
+_DEGREES = {1: 12, 2: 6, 3: 3}
+_DEGREE_ON_LINE = 7
+_MOST_TERMS = 40
+
+
+def fit_psi(model: Model, functions: Sequence[Expr], tolerance: float = 1e-4) -> list[Expr]:
+    """Trigonometric polynomials on circles and polynomials on lines, by weighted least squares."""
+    grid = working_grid(model, functions, 1e-7 if model.dimension < 3 else 1e-3)
+    solver = solver_for(generator(model, grid))
+    _, centred, _ = centre(on_grid(model, list(functions), grid), solver.mass)
+    basis = _basis(model, grid, solver.mass)
+    root = np.sqrt(np.maximum(solver.mass - 1e-7 * solver.mass.max(), 0))
+    values = on_grid(model, basis, grid) * root
+    fits = []
+    for phi in centred:
+        chosen, weights = _select(values, solver.solve(phi, adjoint=False) * root, tolerance)
+        fits.append(
+            total(_rounded(w, 5) * basis[i] for i, w in zip(chosen, weights, strict=True) if i)
+        )
+    return fits
+
+
+def _rounded(value: float, digits: int) -> float:
+    """So that rounding in the solver does not rename the kernel from one machine to the next."""
+    return float(f"{value:.{digits}g}")
+
+
+def _basis(model: Model, grid: Grid, mass: np.ndarray) -> list[Expr]:
+    """The constant comes first."""
+    degree = _DEGREES[model.dimension]
+    middles, _, spreads = centre(grid.points, mass)
+    factors = []
+    for x, coordinate, middle, spread in zip(
+        model.state, model.coordinates, middles, spreads, strict=True
+    ):
+        if coordinate.period:
+            angle = x * (2 * math.pi / coordinate.period)
+            waves = multiples(apply("sin", angle), apply("cos", angle), degree)[1:]
+            factors.append([ONE, *itertools.chain(*waves)])
+        else:
+            unit = _rounded(spread, 2)
+            z = x / unit - round(middle / unit, 1)
+            factors.append([z**n for n in range(min(degree, _DEGREE_ON_LINE) + 1)])
+    return [math.prod(terms, start=ONE) for terms in itertools.product(*factors)]
+
+
+def _select(
+    basis: np.ndarray, target: np.ndarray, tolerance: float
+) -> tuple[list[int], np.ndarray]:
+    """Take the term that explains most of what is left, until little is."""
+    rest, left, chosen = basis.copy(), target.copy(), [0]
+    floors = 1e-10 * np.sum(basis**2, axis=1) + 1e-300
+    while len(chosen) <= _MOST_TERMS:
+        unit = rest[chosen[-1]] / np.linalg.norm(rest[chosen[-1]])
+        rest -= np.outer(rest @ unit, unit)
+        left -= (left @ unit) * unit
+        if len(chosen) == 1:
+            enough = tolerance**2 * (left @ left)
+        # Symmetry makes ties, which go to the earlier term whatever the rounding.
+        gains = (rest @ left) ** 2 / (np.sum(rest**2, axis=1) + floors)
+        if left @ left <= enough or gains.max() <= enough / 10:
+            break
+        chosen.append(int(np.argmax(gains > 0.999 * gains.max())))
+    weights = np.linalg.lstsq(basis[chosen].T, target)[0]
+    return chosen, np.where(
+        np.abs(weights) > 1e-7 * np.abs(weights[1:]).max(initial=0), weights, 0.0
+    )

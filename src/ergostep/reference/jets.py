@@ -1,0 +1,157 @@
+"""Truncated series in sqrt(step), with arrays as coefficients."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ergostep.model.derivative import SLOPES
+from ergostep.model.evaluate import interpret, on_arrays
+from ergostep.model.expression import ROOT_STEP, STEP, Expr, apply, symbol
+from ergostep.reference.refine import Unavailable
+
+NO_SERIES = "no series: one step of the scheme is not a power series in the root of the step"
+_NEWTON_ITERATIONS = 4
+_ARGUMENT = symbol("argument")
+_GROWTH = apply("exp", _ARGUMENT)
+_BY_EXP = {
+    "expm1": _GROWTH - 1,
+    "sinh": (_GROWTH - 1 / _GROWTH) / 2,
+    "cosh": (_GROWTH + 1 / _GROWTH) / 2,
+    "tanh": 1 - 2 / (_GROWTH * _GROWTH + 1),
+}
+
+
+class Jet:
+    """The sum of terms[n] * sqrt(step)**n, with an unknown remainder of power `known`."""
+
+    def __init__(self, terms: dict[int, Any], known: int) -> None:
+        self.terms, self.known = {n: c for n, c in terms.items() if n < known}, known
+
+    @property
+    def lowest(self) -> int:
+        return min(self.terms, default=self.known)
+
+    def __getitem__(self, power: int) -> Any:
+        return self.terms.get(power, 0.0)
+
+    def __add__(self, other: "Jet") -> "Jet":
+        terms = dict(self.terms)
+        for n, c in other.terms.items():
+            terms[n] = terms[n] + c if n in terms else c
+        return Jet(terms, min(self.known, other.known))
+
+    def scaled(self, factor: Any, shift: int = 0) -> "Jet":
+        return Jet({n + shift: c * factor for n, c in self.terms.items()}, self.known + shift)
+
+    def times(self, other: "Jet", cap: int) -> "Jet":
+        known = min(self.known + other.lowest, other.known + self.lowest, cap)
+        terms: dict[int, Any] = {}
+        for i, a in self.terms.items():
+            for j, b in other.terms.items():
+                if i + j < known:
+                    terms[i + j] = terms[i + j] + a * b if i + j in terms else a * b
+        return Jet(terms, known)
+
+    def trimmed(self) -> "Jet":
+        """Without leading terms that have cancelled."""
+        lowest = next((n for n in sorted(self.terms) if np.any(self.terms[n])), self.known)
+        return Jet({n: c for n, c in self.terms.items() if n >= lowest}, self.known)
+
+    def _convolve(self, other: dict[int, Any], n: int, slope: float, offset: float = 0.0) -> Any:
+        """The sum over k > 0 of (slope k + offset) self[k] other[n - k], or None if it is empty."""
+        pairs = [k for k in self.terms if k > 0 and n - k in other]
+        parts = [(slope * k + offset) * self.terms[k] * other[n - k] for k in pairs]
+        return sum(parts[1:], parts[0]) if parts else None
+
+    def exp(self) -> "Jet":
+        terms = {0: np.exp(self[0])}
+        for n in range(1, self.known):
+            if (term := self._convolve(terms, n, 1 / n)) is not None:
+                terms[n] = term
+        return Jet(terms, self.known)
+
+    def sincos(self) -> tuple["Jet", "Jet"]:
+        sine, cosine = {0: np.sin(self[0])}, {0: np.cos(self[0])}
+        for n in range(1, self.known):
+            if (term := self._convolve(cosine, n, 1 / n)) is not None:
+                sine[n], cosine[n] = term, self._convolve(sine, n, -1 / n)
+        return Jet(sine, self.known), Jet(cosine, self.known)
+
+    def power(self, exponent: float) -> "Jet":
+        """By Miller's recurrence, after taking out the lowest power."""
+        base = self.trimmed()
+        shift = base.lowest * exponent
+        if not base.terms or shift % 1:
+            raise Unavailable(NO_SERIES)
+        base = base.scaled(1.0, -base.lowest)
+        terms = {0: np.power(base[0], float(exponent))}
+        for n in range(1, base.known):
+            if (term := base._convolve(terms, n, (exponent + 1) / n, -1.0)) is not None:
+                terms[n] = term / base[0]
+        return Jet(terms, base.known).scaled(1.0, int(shift))
+
+
+class Expander:
+    """Evaluates expressions as series, carrying powers below `cap`."""
+
+    def __init__(self, cap: int) -> None:
+        self.cap = cap
+        self._angles: dict[int, tuple[Jet, tuple[Jet, Jet]]] = {}
+
+    def constant(self, value: Any) -> Jet:
+        return Jet({0: value}, self.cap)
+
+    def __call__(self, outputs: Sequence[Expr], values: Mapping[Expr, Jet]) -> list[Jet]:
+        settings = {STEP: Jet({2: 1.0}, self.cap + 4), ROOT_STEP: Jet({1: 1.0}, self.cap + 4)}
+        with np.errstate(all="ignore"):
+            return interpret(outputs, {**settings, **values}, self._operate)
+
+    def _operate(self, expr: Expr, args: list[Any]) -> Any:
+        if expr.op == "constant":
+            return Jet({0: expr.value} if expr.value else {}, self.cap + 4)
+        if expr.op == "add":
+            return args[0] + args[1]
+        if expr.op in ("mul", "div"):
+            return args[0].times(args[1] if expr.op == "mul" else args[1].power(-1), self.cap)
+        if expr.op == "solve":
+            return self._solve(expr.value, args)
+        if expr.op == "sqrt":
+            return args[0].power(0.5)
+        x = Jet(args[0].trimmed().terms, min(args[0].known, self.cap))
+        if x.lowest < 0:
+            raise Unavailable(NO_SERIES)
+        if expr.op in ("sin", "cos"):
+            if id(args[0]) not in self._angles:
+                self._angles[id(args[0])] = args[0], x.sincos()
+            return self._angles[id(args[0])][1][expr.op == "cos"]
+        if expr.op == "exp":
+            return x.exp()
+        if expr.op == "pow":
+            return self._integrate("log", x).times(args[1], self.cap).exp()
+        if expr.op == "max":
+            ahead = x[0] > args[1][0]
+            return x.scaled(ahead) + args[1].scaled(np.logical_not(ahead))
+        if expr.op in _BY_EXP:
+            return self([_BY_EXP[expr.op]], {_ARGUMENT: x})[0]
+        return self._integrate(expr.op, x)
+
+    def _integrate(self, name: str, x: Jet) -> Jet:
+        """f(x) from its derivative f'(x) x'."""
+        function = apply(name, _ARGUMENT)
+        value = self.constant(on_arrays(function, [x[0]]))
+        if name == "sign":
+            return value
+        slope = self([SLOPES[name](_ARGUMENT, function)], {_ARGUMENT: x})[0]
+        change = slope.times(Jet({n: n * c for n, c in x.terms.items() if n}, x.known), self.cap)
+        return value + Jet({n: c / n for n, c in change.terms.items()}, change.known)
+
+    def _solve(self, newton: Any, args: list[Jet]) -> list[Jet]:
+        """Each iteration more than doubles the powers that are right."""
+        count = len(newton.unknowns)
+        roots, inputs = args[:count], dict(zip(newton.inputs, args[count:], strict=True))
+        for _ in range(_NEWTON_ITERATIONS):
+            values = inputs | dict(zip(newton.unknowns, roots, strict=True))
+            corrections = self(newton.corrections, values)
+            roots = [y + c.scaled(-1.0) for y, c in zip(roots, corrections, strict=True)]
+        return roots

@@ -1,0 +1,104 @@
+"""One step, expanded in its size: P = sum over n of sqrt(step)^n times a differential operator."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ergostep.model.expression import Expr
+from ergostep.reference.grid import Orders
+from ergostep.reference.jets import NO_SERIES, Expander, Jet
+from ergostep.reference.quadrature import Rule, polynomial_rule, product, product_size
+from ergostep.reference.refine import Unavailable
+from ergostep.schemes.step import Step
+
+JUMPS = "inconsistent: the scheme moves the state by a finite amount as the step goes to 0"
+_CHUNK = 16_384
+_MOST_NODES = 20_000
+
+
+@dataclass(frozen=True)
+class LocalSeries:
+    """Each list has an entry for each power of sqrt(step), with a value at each point."""
+
+    operators: list[dict[Orders, np.ndarray]]
+    """The coefficient of the derivative alpha is E (X1 - x)^alpha / alpha!."""
+    observables: np.ndarray
+    """The mean of each function at the observed point, indexed [power, function, point]."""
+
+
+def _rules(step: Step, highest: int) -> list[Rule]:
+    return [polynomial_rule(noise, highest) for noise in step.draws.values()]
+
+
+def node_count(step: Step, highest: int) -> int:
+    return product_size(_rules(step, highest))
+
+
+def expand_step(
+    step: Step, functions: Sequence[Expr], points: np.ndarray, highest: int
+) -> LocalSeries:
+    """Up to the power `highest` of sqrt(step)."""
+    if node_count(step, highest) > _MOST_NODES:
+        raise Unavailable("too costly: one step draws too many random variables to average over")
+    nodes, weights = product(_rules(step, highest))
+    count = points.shape[1]
+    operators: list[dict[Orders, np.ndarray]] = [{} for _ in range(highest + 1)]
+    observables = np.zeros((highest + 1, len(functions), count))
+    rows = max(1, _CHUNK // len(weights))
+    for first in range(0, count, rows):
+        part = slice(first, first + rows)
+        moves, observed = _expand(step, functions, points[:, part], nodes, highest)
+        shape = points[0, part].size, len(weights)
+        for orders, moment in _moments(moves, Jet({0: 1.0}, highest + 1), highest + 1):
+            factorial = math.prod(map(math.factorial, orders))
+            for n, term in moment.terms.items():
+                values = operators[n].setdefault(orders, np.zeros(count))
+                values[part] = np.broadcast_to(term, shape) @ weights / factorial
+        for i, jet in enumerate(observed):
+            for n in range(highest + 1):
+                observables[n, i, part] = np.broadcast_to(jet[n], shape) @ weights
+    if not all(np.isfinite(c).all() for terms in operators for c in [observables, *terms.values()]):
+        raise Unavailable(NO_SERIES)
+    return LocalSeries(operators, observables)
+
+
+def _expand(
+    step: Step, functions: Sequence[Expr], points: np.ndarray, nodes: np.ndarray, highest: int
+) -> tuple[list[Jet], list[Jet]]:
+    """Each coordinate's move, and each function. Dividing by the step uses up spare powers."""
+    outputs, d = [*step.next_state, *step.observe(functions)], len(points)
+    for spare in (0, 2, 6):
+        expand = Expander(highest + 1 + spare)
+        values = {
+            x: expand.constant(v[:, None]) for x, v in zip(step.model.state, points, strict=True)
+        }
+        values |= {xi: expand.constant(v) for xi, v in zip(step.draws, nodes, strict=True)}
+        jets = expand(outputs, values)
+        if min(jet.known for jet in jets) > highest:
+            break
+    else:
+        raise Unavailable(NO_SERIES)
+    moves = []
+    for jet, x in zip(jets[:d], points, strict=True):
+        move = jet + expand.constant(-x[:, None])
+        if any(
+            np.abs(c).max() > 1e-9 * (1 + np.abs(x).max()) for n, c in move.terms.items() if n < 1
+        ):
+            raise Unavailable(JUMPS)
+        moves.append(Jet({n: c for n, c in move.terms.items() if n > 0}, highest + 1))
+    return moves, jets[d:]
+
+
+def _moments(moves: list[Jet], so_far: Jet, cap: int) -> Iterator[tuple[Orders, Jet]]:
+    """Every product of powers of the moves that has a term below `cap`."""
+    if not moves:
+        yield (), so_far
+        return
+    power = 0
+    while so_far.terms:
+        for orders, moment in _moments(moves[1:], so_far, cap):
+            yield (power, *orders), moment
+        with np.errstate(all="ignore"):
+            so_far, power = so_far.times(moves[0], cap), power + 1

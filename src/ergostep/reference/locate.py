@@ -1,0 +1,71 @@
+"""A first grid for a model: where its mass lies, and how fast its coefficients vary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ergostep.model.derivative import jacobian
+from ergostep.model.expression import ZERO, Expr
+from ergostep.model.sde import Model
+from ergostep.reference.grid import Axis, Grid
+
+_PARTICLES, _MOVES = 192, 400
+
+
+def first_grid(model: Model, functions: Sequence[Expr]) -> Grid:
+    cloud = model.sample(8) if model.on_torus else _settle(model)
+    least = {1: 16, 2: 8}.get(model.dimension, 5)
+    axes = []
+    for i, coordinate in enumerate(model.coordinates):
+        if coordinate.period:
+            everything = [*model.drift, *model.covariance.values(), *functions]
+            band = _bandwidth(model, everything, cloud[:, :8], i)
+            axes.append(Axis(0.0, coordinate.period, max(least, 2 * band + 2), True, band))
+        else:
+            low, high = cloud[i].min(), cloud[i].max()
+            margin = 0.3 * (high - low) or 1.0
+            axes.append(Axis(low - margin, high - low + 2 * margin, least + 4, False))
+    return Grid(tuple(axes))
+
+
+def _bandwidth(model: Model, functions: Sequence[Expr], through: np.ndarray, i: int) -> int:
+    """The highest wavenumber along circle i that has 1% of some function's variation."""
+    count = 8191
+    points = np.repeat(through[:, :, None], count, axis=2)
+    points[i] = (model.coordinates[i].period or 0.0) * np.arange(count) / count
+    spectra = np.abs(np.fft.rfft(model.at(functions, points))).max(axis=1)
+    floor = 1e-2 * spectra[:, 1:].max(axis=1) + 1e-12 * spectra[:, 0]
+    return int(np.flatnonzero((spectra > floor[:, None]).any(axis=0)).max(initial=1)) or 1
+
+
+def _settle(model: Model) -> np.ndarray:
+    """Particles that have relaxed from far and wide, so that a distant well is not missed.
+
+    Each takes linearly implicit steps on its own local time scale. That is stable for any
+    stiffness, and accurate enough to place a box which is then widened as needed. The first
+    moves are fully implicit, which drains the energy of a particle that swings in a steep well.
+    """
+    d, random = model.dimension, np.random.default_rng(0)
+    slopes = [row.get(j, ZERO) for row in jacobian(model.drift, model.state) for j in range(d)]
+    noise = [column.get(i, ZERO) for i in range(d) for column in model.diffusion]
+    start = np.array([[c.start] for c in model.coordinates])
+    x = start * (np.arange(_PARTICLES) % 2) + random.normal(size=(d, _PARTICLES)) * np.geomspace(
+        0.03, 30, _PARTICLES
+    )
+    for count in range(_MOVES):
+        values = model.at([*model.drift, *slopes, *noise], x).T
+        usable = np.abs(values).max(axis=1) < 1e100
+        if not usable.any():
+            return model.sample(_PARTICLES)
+        values, x = values[usable], x[:, usable]
+        f, slope = values[:, :d], values[:, d : d + d * d].reshape(-1, d, d)
+        g = values[:, d + d * d :].reshape(len(f), d, -1)
+        rate = np.abs(np.linalg.eigvals(slope)).max(axis=1)
+        weight = 1.0 if count < _MOVES // 2 else 0.5
+        h = weight / 2 / (np.maximum(rate, np.median(rate)) + 1e-4)[:, None]
+        kick = np.einsum("pik,pk->pi", g, random.normal(size=(len(f), g.shape[2])))
+        move = np.linalg.solve(
+            np.eye(d) - weight * h[..., None] * slope, (h * f + h**0.5 * kick)[..., None]
+        )
+        x = x + move[..., 0].T
+    return x

@@ -1,0 +1,147 @@
+"""The stationary law of an SDE, and the Poisson equation L psi = phi - mean."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ergostep.model.expression import Expr
+from ergostep.model.sde import Model
+from ergostep.reference.grid import Grid
+from ergostep.reference.locate import first_grid
+from ergostep.reference.operator import generator, on_grid
+from ergostep.reference.refine import TRUSTED, Level, Unavailable, describe, finer, refine
+from ergostep.reference.solvers import NOT_UNIQUE, Solver, affordable, solver_for
+from ergostep.study.limits import GRID_DIMENSION
+
+_CANDIDATES = 40
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Arrays have an entry or a row for each function. A value not resolved is NaN."""
+
+    grid: Grid
+    mass: np.ndarray
+    """The stationary probability of each grid point."""
+    psi: np.ndarray
+    """Centred, so that its stationary mean is zero."""
+    mean: np.ndarray
+    mean_error: np.ndarray
+    asymptotic_variance: np.ndarray
+    """-2 mu((phi - mean) psi), the limit of T Var(time average)."""
+    variance_error: np.ndarray
+    spectral_gap: float
+    gap_error: float
+
+
+def working_grid(model: Model, functions: Sequence[Expr], roughness: float = 1e-4) -> Grid:
+    """A cheap grid on which the stationary density is roughly right, for refinement to start from."""
+    if model.dimension > GRID_DIMENSION:
+        raise Unavailable(
+            f"too many dimensions: a grid serves up to {GRID_DIMENSION}, and the model has "
+            f"{model.dimension}"
+        )
+    if not model.diffusion:
+        raise Unavailable("no noise: the model is an ordinary differential equation")
+    grid = first_grid(model, functions)
+    while affordable(grid):
+        mass = solver_for(generator(model, grid)).mass
+        next_grid = finer(grid, [mass], lambda g: finer(g, [], affordable) is not None)
+        if next_grid is None or grid.roughness(mass) < roughness:
+            _require_confined(grid, mass)
+            break
+        grid = next_grid
+    return grid
+
+
+def _require_confined(grid: Grid, mass: np.ndarray) -> None:
+    for i in range(len(grid.axes)):
+        if max(grid.edges(mass, i)) > max(1e-2, 3 * grid.tail(mass, i)):
+            raise Unavailable(
+                "not ergodic: the density does not decay along the real line, so there seems "
+                "to be no stationary measure"
+            )
+
+
+def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e-10) -> Solution:
+    """Raises Unavailable, with the reason, where no reference can be had."""
+    count = len(functions)
+    if model.dimension == GRID_DIMENSION:
+        tolerance = max(tolerance, 3e-9)
+
+    def solve(grid: Grid) -> Level[tuple[Solver, np.ndarray]]:
+        solver = solver_for(generator(model, grid))
+        mean, centred, spread = centre(on_grid(model, list(functions), grid), solver.mass)
+        # Through the adjoint, whose solution vanishes at the ends of a box as psi does not.
+        responses = [solver.solve(phi * solver.mass, adjoint=True) for phi in centred]
+        variance = np.array([-2 * phi @ u for phi, u in zip(centred, responses, strict=True)])
+        rates, typical = _slowest_rates(model, solver)
+        values = np.array([*mean, *variance, *rates])
+        variance_scale = np.abs(variance) + 1e-3 * spread**2 / typical
+        scales = np.array([*spread, *variance_scale, *(np.fmax(rates, 0) + 1e-3 * typical)])
+        return Level(grid, values, scales, [solver.mass, *responses], (solver, centred))
+
+    level, error = refine(working_grid(model, functions), solve, affordable, tolerance)
+    solver, centred = level.detail
+    (gap, nearest), (gap_error, nearest_error) = level.values[-2:], error[-2:]
+    if nearest <= nearest_error and nearest < 0.5 * level.scales[-1]:
+        raise Unavailable(NOT_UNIQUE)
+    if nearest > 0:
+        # Rounding moves mass between wells as if it were a rate of exchange.
+        error = error + 2e-16 * abs(solver.shift) / nearest * level.scales
+    if level.grid.roughness(solver.mass) > 0.05:
+        raise Unavailable(
+            f"unresolved: the stationary density is too sharp for {describe(level.grid)}, or "
+            "does not exist"
+        )
+    values = np.where(error <= TRUSTED * level.scales, level.values, np.nan)
+    psi = np.array([solver.solve(phi, adjoint=False) for phi in centred]).reshape(centred.shape)
+    return Solution(
+        grid=level.grid,
+        mass=solver.mass,
+        psi=psi - (psi @ solver.mass)[:, None],
+        mean=values[:count],
+        mean_error=error[:count] + 4e-16 * np.abs(level.values[:count]),
+        asymptotic_variance=values[count:-2],
+        variance_error=error[count:-2],
+        spectral_gap=float(gap) if gap_error < 0.1 * gap else np.nan,
+        gap_error=float(gap_error),
+    )
+
+
+def centre(values: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's mean, its deviations, and their size. A large offset costs no digits."""
+    offset = values[:, np.argmax(mass)]
+    mean = offset + (values - offset[:, None]) @ mass
+    centred = values - mean[:, None]
+    return mean, centred, np.sqrt(centred**2 @ np.abs(mass)) + 1e-5 * np.abs(mean) + 1e-100
+
+
+def _slowest_rates(model: Model, solver: Solver) -> tuple[np.ndarray, float]:
+    """The gap and the eigenvalue nearest zero, and a typical rate to judge them against.
+
+    They differ for a mode that rotates: one that never decays still leaves the measure unique.
+    """
+    grid, weights = solver.grid, np.abs(solver.mass)
+    _, _, spread = centre(grid.points, solver.mass)
+    widths = [
+        a.length / (2 * np.pi) if a.periodic else s for a, s in zip(grid.axes, spread, strict=True)
+    ]
+    frequency = float(
+        np.sum(np.sqrt(on_grid(model, list(model.drift), grid) ** 2 @ weights) / widths)
+    )
+    diagonal = [(i, a) for (i, j), a in model.covariance.items() if i == j]
+    rate = (
+        frequency
+        + sum(on_grid(model, [a], grid)[0] @ weights / widths[i] ** 2 for i, a in diagonal) / 2
+    )
+    rate = rate or 1.0
+    values, vectors = solver.slow_modes(frequency + 0.1 * rate)
+    # Truncation makes modes of its own, which live at the scale of the grid.
+    allowed = max(0.1, 10 * grid.roughness(solver.mass))
+    slowest = np.lexsort((np.abs(values), np.round(-values.real / rate, 11)))[:_CANDIDATES]
+    for i in slowest:
+        if grid.roughness(vectors[:, i].real + vectors[:, i].imag) < allowed:
+            return np.array([max(0.0, -values[i].real), abs(values[i])]), rate
+    return np.full(2, np.nan), rate

@@ -1,0 +1,76 @@
+"""The Talay-Tubaro coefficients of the bias, by perturbing the stationary density.
+
+With P = I + h (A0 + h A1 + ...), the scheme's density is rho0 + h rho1 + ..., where
+A0* rho_k = -(A1* rho_(k-1) + ... + Ak* rho0). For a consistent scheme, A0 is L.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ergostep.model.expression import Expr
+from ergostep.reference.grid import Grid
+from ergostep.reference.jets import NO_SERIES
+from ergostep.reference.local import expand_step, node_count
+from ergostep.reference.operator import Operator
+from ergostep.reference.poisson import centre
+from ergostep.reference.refine import TRUSTED, Level, Unavailable, refine
+from ergostep.reference.solvers import Dense, affordable_matrix
+from ergostep.schemes.step import Step
+
+# Grid points times nodes. Past the first, a fourth power is not worth its time.
+_WORK_FOR_FOUR, _MOST_WORK = 2e5, 3e6
+
+
+@dataclass(frozen=True)
+class Series:
+    """Indexed [power, function]. Power 0 is the scheme's limit as the step goes to 0."""
+
+    coefficients: np.ndarray
+    """NaN where not resolved."""
+    errors: np.ndarray
+
+
+def bias_series(step: Step, functions: Sequence[Expr], start: Grid) -> Series:
+    powers = 4 if node_count(step, 10) * start.size < _WORK_FOR_FOUR else 3
+    highest = 2 * powers + 2
+
+    def solve(grid: Grid) -> Level[None]:
+        local = expand_step(step, functions, grid.points, highest)
+        sizes = [
+            max((np.abs(c).max() for c in terms.values()), default=0.0) for terms in local.operators
+        ]
+        if any(sizes[n] > 1e-9 * sizes[n + 1] for n in range(1, highest, 2)):
+            raise Unavailable(NO_SERIES)
+        operators = [Operator(grid, terms) for terms in local.operators[2::2]]
+        solver = Dense(grid, operators[0].matrix())
+        densities = [solver.mass]
+        for _ in range(powers):
+            pairs = zip(operators[1:], reversed(densities), strict=False)
+            right = -np.sum([operator.adjoint(rho) for operator, rho in pairs], axis=0)
+            densities.append(solver.solve(right - right.mean(), adjoint=True))
+        mean, centred, spread = centre(local.observables[0], solver.mass)
+        observed = [centred, *local.observables[2::2]]
+        values = [
+            sum(observed[k - j] @ densities[j] for j in range(k + 1)) for k in range(1, powers + 1)
+        ]
+        # Each power is judged against the size that its terms have before they cancel.
+        rate = np.abs(solver.mass) @ sum(np.abs(c) for c in operators[0].terms.values())
+        sizes_of = [
+            spread * min(np.abs(rho).sum(), 100 * rate**k) + spread * 1e-2 * rate**k
+            for k, rho in enumerate(densities)
+        ]
+        coefficients = np.array([mean, *values])
+        scales = np.array(sizes_of) + np.abs(np.array([0 * mean, *values]))
+        return Level(grid, coefficients.ravel(), scales.ravel(), [solver.mass], None)
+
+    def affordable(grid: Grid) -> bool:
+        return affordable_matrix(grid) and grid.size * node_count(step, highest) <= _MOST_WORK
+
+    # Each power takes two more derivatives, and rounding grows with them.
+    tolerance = np.repeat([1e-9, 1e-8, 1e-7, 1e-5, 1e-4][: powers + 1], len(functions))
+    level, errors = refine(start, solve, affordable, tolerance)
+    errors = errors + 1e-3 * tolerance * level.scales
+    values = np.where(errors <= 10 * TRUSTED * level.scales, level.values, np.nan)
+    return Series(values.reshape(powers + 1, -1), errors.reshape(powers + 1, -1))
