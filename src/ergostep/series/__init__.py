@@ -1,0 +1,1 @@
+"""Reading series that other simulators wrote, in bounded memory."""

@@ -1,0 +1,73 @@
+"""Rows of numbers from NumPy and Parquet files."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ergostep.errors import StudyError
+
+_CHUNK_VALUES = 1_000_000
+
+
+class NumpyFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        array = self._map()
+        if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
+            raise StudyError(f"{path}: has shape {array.shape}. Save a row for each sample.")
+        if array.ndim == 2 and array.shape[1] > max(len(array), 1000):
+            raise StudyError(f"{path}: has shape {array.shape}. Transpose it: a row is a sample.")
+        self.rows = len(array)
+        self.names = list(array.dtype.names or [""] * (array.shape[1] if array.ndim == 2 else 1))
+        self.numeric = [self._column(array, i).dtype.kind in "fiub" for i in range(len(self.names))]
+
+    def _map(self) -> np.ndarray:
+        return np.load(self.path, mmap_mode="r", allow_pickle=False)
+
+    @staticmethod
+    def _column(array: np.ndarray, i: int) -> np.ndarray:
+        if array.dtype.names:
+            return array[array.dtype.names[i]]
+        return array[:, i] if array.ndim == 2 else array
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        size = max(1, _CHUNK_VALUES // len(self.names))
+        for first in range(0, self.rows, size):
+            # Mapped anew each time, so that pages already read are released.
+            part = self._map()[first : first + size]
+            yield _finite(self.path, first, [self._column(part, i) for i in columns])
+
+
+class ParquetFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        with path.open("rb") as file:
+            schema = pq.read_schema(file)
+        self.names = list(schema.names)
+        self.numeric = [pa.types.is_floating(t) or pa.types.is_integer(t) for t in schema.types]
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        names, first = [self.names[i] for i in columns], 0
+        with self.path.open("rb") as file:
+            reader = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+            for batch in reader.iter_batches(columns=sorted(set(names)), use_threads=False):
+                yield _finite(
+                    self.path, first, [batch[n].to_numpy(zero_copy_only=False) for n in names]
+                )
+                first += batch.num_rows
+
+
+def _finite(path: Path, first: int, columns: list[np.ndarray]) -> np.ndarray:
+    values = np.column_stack(columns).astype(float)
+    finite = np.isfinite(values).all(axis=1)
+    if not finite.all():
+        raise StudyError(
+            f"{path}, row {first + int(np.argmin(finite)) + 1}: a value is missing or not finite. "
+            "If the simulation blew up there, leave this file out."
+        )
+    return values

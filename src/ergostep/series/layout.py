@@ -1,0 +1,124 @@
+"""How a text file of columns is laid out, judged from its first lines."""
+
+import csv
+import re
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ergostep.errors import StudyError
+
+COMMENTS = ("#", "@", "%", "&")
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?|nan|inf)", re.IGNORECASE)
+_LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str | None
+    """None for runs of spaces."""
+    decimal_comma: bool
+    names: list[str]
+    """One for each column, empty where the file gives none."""
+    numeric: list[bool]
+    header: str
+    first_row: int
+    """How many lines come before the data."""
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    line = line.replace("−", "-").replace("\u00a0", " ").strip("\r\n\x1a\ufeff")
+    if '"' in line and delimiter:
+        return [
+            field.strip()
+            for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
+    if '"' in line:
+        return [a or b for a, b in re.findall(r'"([^"]*)"|(\S+)', line)]
+    return [field.strip() for field in line.split(delimiter)]
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t\r\n,;|"\x1a\ufeff\u00a0') or line.lstrip().startswith(COMMENTS)
+
+
+def _numeric(fields: Sequence[str]) -> list[bool]:
+    return [_NUMBER.fullmatch(field) is not None for field in fields]
+
+
+def detect_layout(path: Path, lines: Sequence[str]) -> Layout:
+    content = [line for line in lines if not is_blank(line) and re.search(r"\d", line)]
+    sample = content[len(content) // 2 : -1][-200:] or content[-1:]
+    delimiter = _delimiter(path, lines, sample)
+    rows = [split(line, delimiter) for line in sample]
+    numeric = list(statistics.mode(tuple(_numeric(row)) for row in rows)) if rows else []
+    if not any(numeric):
+        raise StudyError(
+            f"{path}: its first {len(lines)} lines have no column of numbers. Separate columns "
+            "with commas, semicolons, tabs or spaces."
+        )
+
+    def is_row(line: str) -> bool:
+        """Loosely, so that a damaged first row is reported and is not taken for a title."""
+        found = _numeric(split(line, delimiter))
+        return not is_blank(line) and (2 * sum(found) > sum(numeric) or (found[0] and numeric[0]))
+
+    first = next(i for i, line in enumerate(lines) if is_row(line))
+    names, header = _names(lines[:first], delimiter, len(numeric))
+    numbers = [field for row in rows for field in row if _NUMBER.fullmatch(field)]
+    commas = [field for field in numbers if "," in field]
+    comma = bool(commas) and not any("." in field for field in numbers)
+    if comma and delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas)):
+        raise StudyError(
+            f"{path}, line {lines.index(sample[0]) + 1} onward: '{commas[0]}' may have a decimal "
+            "comma or a thousands separator. Save numbers with a decimal point and no separator."
+        )
+    return Layout(delimiter, comma, names, numeric, header, first)
+
+
+def _delimiter(path: Path, lines: Sequence[str], sample: Sequence[str]) -> str | None:
+    for delimiter in ";|\t":
+        if sample and 2 * sum(delimiter in line.strip() for line in sample) > len(sample):
+            spaced = any(
+                " " in field
+                for line in sample
+                for field in split(line, delimiter)
+                if _numeric(field.split()[:1]) == [True]
+            )
+            return (
+                None
+                if delimiter == "\t" and spaced and all(_numeric(sample[0].split()))
+                else delimiter
+            )
+    if not any("," in line for line in sample):
+        return None
+    if not all(all(_numeric(line.split())) and not re.search(r",\s", line) for line in sample):
+        return ","
+    if len(sample[0].split()) > 1 or not all("," in line for line in sample):
+        return None
+    # Lines such as 12,5 are one number or two. Only a header can tell.
+    first = next(i for i, line in enumerate(lines) if line.split() and all(_numeric(line.split())))
+    header = next((line for line in reversed(lines[:first]) if line.strip()), None)
+    if header is None:
+        raise StudyError(
+            f"{path}, line {first + 1}: '{lines[first].strip()}' may be two columns, or one with a "
+            "decimal comma. Add a header line that names the columns."
+        )
+    return "," if "," in header else None
+
+
+def _names(above: Sequence[str], delimiter: str | None, count: int) -> tuple[list[str], str]:
+    legends = {int(m[1]) + 1: m[2] for line in above if (m := _LEGEND.match(line))}
+    if legends or any(line.startswith("@") for line in above):
+        return ["time", *(legends.get(i, "") for i in range(1, count))], ""
+    for line in reversed(above):
+        text = re.sub(r"^\s*(?:#!\s*FIELDS|[#%]+)", "", line)
+        for mark in dict.fromkeys([delimiter, None, "\t"]):
+            fields = split(text, mark)
+            fields += [""] * (len(fields) == count - 1 and mark is not None)
+            units = all(re.fullmatch(r"[\[(].*[\])]|[-=]*", field) for field in fields)
+            if len(fields) == count and not units and not line.startswith("#! SET"):
+                return fields, line.strip()
+    return [""] * count, ""
