@@ -22,7 +22,10 @@ _INTERVAL = "mean std_error ci_low ci_high"
 _CLAIM = f"study:text claim:text {_METHOD}"
 # A column is a float unless it names another type.
 _COLUMNS = {
-    "model": "holds:flag bracket_depth:whole unique_measure:flag description:text status:text",
+    "model": (
+        "holds:flag bracket_depth:whole unique_measure:flag margins:floats description:text "
+        "status:text"
+    ),
     "reference": (
         "observable:text mean asymptotic_variance spectral_gap error variance_error gap_error "
         "psi_start source:text status:text"
@@ -50,7 +53,7 @@ _COLUMNS = {
     ),
     "claims": (
         f"{_CLAIM} label:text quantity:text observable:text predicted measured error tolerance "
-        "verdict:text status:text"
+        "at_least:flag verdict:text note:text status:text"
     ),
     "claim_curves": f"{_CLAIM} panel:text curve:text style:text x y error",
 }

@@ -8,7 +8,7 @@ that do not depend on the state, which a kernel then computes outside its loop.
 import math
 import zlib
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 from ergostep.study.arithmetic import FUNCTIONS, finite
@@ -18,7 +18,7 @@ class Expr:
     """An operation on `args`. `value` is a constant's number, a symbol's name or other detail."""
 
     __slots__ = ("__weakref__", "args", "op", "rank", "uniform", "value")
-    _all: "WeakValueDictionary[tuple[Any, ...], Expr]" = WeakValueDictionary()
+    _all: ClassVar["WeakValueDictionary[tuple[Any, ...], Expr]"] = WeakValueDictionary()
 
     op: str
     args: tuple["Expr", ...]

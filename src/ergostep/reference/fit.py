@@ -23,7 +23,7 @@ def fit_psi(model: Model, functions: Sequence[Expr], tolerance: float = 1e-4) ->
     grid = working_grid(model, functions, 1e-7 if model.dimension < 3 else 1e-3)
     solver = solver_for(generator(model, grid))
     _, centred, _ = centre(on_grid(model, list(functions), grid), solver.mass)
-    basis = _basis(model, grid, solver.mass)
+    basis = _basis(model, grid, solver.mass, _DEGREES[model.dimension])
     root = np.sqrt(np.maximum(solver.mass - 1e-7 * solver.mass.max(), 0))
     values = on_grid(model, basis, grid) * root
     fits = []
@@ -40,9 +40,13 @@ def _rounded(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _basis(model: Model, grid: Grid, mass: np.ndarray) -> list[Expr]:
+def basis_functions(model: Model, degree: int) -> list[Expr]:
+    grid = working_grid(model, [], 1e-3)
+    return _basis(model, grid, solver_for(generator(model, grid)).mass, degree)
+
+
+def _basis(model: Model, grid: Grid, mass: np.ndarray, degree: int) -> list[Expr]:
     """The constant comes first."""
-    degree = _DEGREES[model.dimension]
     middles, _, spreads = centre(grid.points, mass)
     factors = []
     for x, coordinate, middle, spread in zip(

@@ -36,7 +36,9 @@ def carried(
     for expr in order:
         if expr.args and all(arg in of_state or arg.uniform for arg in expr.args):
             of_state.add(expr)
-            if (not expr.uniform and (len(expr.args) == 1 or not costly.isdisjoint(expr.args))) or (expr.op != "add" and not any(arg.uniform for arg in expr.args)):
+            if (not expr.uniform and (len(expr.args) == 1 or not costly.isdisjoint(expr.args))) or (
+                expr.op != "add" and not any(arg.uniform for arg in expr.args)
+            ):
                 costly.add(expr)
     candidates = [expr for expr in order if expr in costly and expr.op != "solve"]
     later = substitute(candidates, dict(zip(state, next_state, strict=True)))

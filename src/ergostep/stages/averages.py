@@ -74,13 +74,16 @@ class Reduction:
         )
 
 
-def write_averages(study: ModelStudy, shards: Mapping[str, Sequence[Path]], folder: Path) -> None:
-    """`shards` has each run's files, by the run's name."""
+def write_averages(study: ModelStudy, shards: Sequence[Path], folder: Path) -> None:
+    """A run's shards are those in the folder with its name."""
+    files: dict[str, list[Path]] = {}
+    for path in sorted(set(shards), key=lambda path: int(path.stem.partition("-")[0])):
+        files.setdefault(path.parent.name, []).append(path)
     references = {row["observable"]: row for row in read_rows(folder, "reference")}
     tables: dict[str, list[Row]] = {"averages": [], "blocking": [], "cost": []}
     for key, ladder in ladders_of(study).items():
         for run in ladder.runs:
-            reduction = Reduction(run, study.spec.replicas, read_shards(shards[run.name]))
+            reduction = Reduction(run, study.spec.replicas, read_shards(files[run.name]))
             for name, row in _rows(study, ladder, reduction, references):
                 tables[name].append(key._asdict() | {"step": run.step} | row)
     for name, rows in tables.items():

@@ -61,6 +61,7 @@ def _solve(study: ModelStudy) -> tuple[Row, list[Row], list[Row]]:
         "holds": standing.holds and unique is not False,
         "bracket_depth": standing.depth,
         "unique_measure": unique,
+        "margins": list(standing.margins),
         "description": standing.description,
         "status": status if is_unsound_model(status) or unique is None else OK,
     }

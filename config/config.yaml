@@ -1,0 +1,7 @@
+# README.md in this folder explains each key.
+studies:
+  - config/studies/cosine.yaml
+  - config/studies/swirl.yaml
+  - config/studies/hypoelliptic.yaml
+shard_seconds: null
+paper: false

@@ -1,0 +1,187 @@
+"""How a time average converges: its bias, its mean-square error, and single paths."""
+
+import math
+
+import numpy as np
+
+from ergostep.claims.bench import Bench, Results
+from ergostep.claims.verdict import (
+    NOTHING,
+    Curve,
+    Finding,
+    fit_rate,
+    guide,
+    jackknife,
+    mean_and_error,
+    sampled_rate,
+)
+from ergostep.model.expression import STEP
+from ergostep.schemes.control import controlled
+from ergostep.simulate.run import count_steps
+
+_EPSILON = 0.1
+
+
+def assumption(b: Bench) -> Results:
+    standing = b.standing
+    spans = {True: (1.0, 0.0), False: (0.0, 0.0), None: NOTHING}
+    degenerate = standing["status"].startswith("degenerate")
+    spanning = False if degenerate else None if standing["bracket_depth"] is None else True
+    yield Finding(
+        "ass:standing",
+        "the fields span everywhere (1 is yes)",
+        1,
+        spans[spanning],
+        note=standing["description"],
+    )
+    note = "" if standing["status"] == "ok" else standing["status"]
+    yield Finding(
+        "ass:standing",
+        "the stationary measure is unique (1 is yes)",
+        1,
+        spans[standing["unique_measure"]],
+        note=note,
+    )
+    margins = np.array(standing["margins"] or [])
+    yield Curve("brackets", "least singular value", np.arange(len(margins)), margins, style="line")
+
+
+def bias(b: Bench) -> Results:
+    label = "thm:veryBasicConv" if b.order == 1 else "thm:high"
+    yield from _bias_against_step(b, label)
+    yield from _bias_against_time(b, label)
+
+
+def _bias_against_step(b: Bench, label: str) -> Results:
+    """From the start with no burn-in. The control variate takes out the 1/T term and the noise."""
+    kernel, time = b.kernel([controlled(b.step, b.phi, b.psi)]), 2000 * b.relaxation
+    replicas = b.affordable(kernel, np.sum(time / b.steps), 4096)
+    means = np.hstack([b.means(kernel, h, 0, time, replicas) for h in b.steps])
+    biases, errors = mean_and_error(means - b.known("mean"))
+    yield Finding(
+        label, "order of the bias in the step", b.order, fit_rate(b.steps, biases, errors, b.steps)
+    )
+    yield Curve("bias_step", "measured", b.steps, np.abs(biases), errors)
+    yield guide("bias_step", b.steps, biases, b.order)
+
+
+def _bias_against_time(b: Bench, label: str) -> Results:
+    """The paper's plain estimator, less the scheme's own long-run mean."""
+    h, kernel = b.steps[-1], b.kernel([b.observed])
+    counts = max(1, count_steps(6 * b.relaxation, h)) * 2 ** np.arange(5)
+    replicas = b.affordable(kernel, counts[-1], 2**18)
+    sums = b.sums(kernel, h, [0, *counts], replicas)[:, 0]
+    excess, times = np.cumsum(sums, axis=1) / counts - b.known("mean") - b.biases[-1], h * counts
+    rate, curve = sampled_rate("bias_time", "measured", times, excess, lambda mean: mean)
+    yield from (Finding(label, "order of the bias in T", -1, rate), curve)
+    constant = -b.known("psi_start")
+    measured, error = mean_and_error(excess[:, 0] * times[0])
+    yield Finding(
+        label,
+        "T times the bias, against −psi(start)",
+        constant,
+        (measured, error),
+        0.1 * abs(constant),
+    )
+    yield Curve("bias_time", "|psi(start)| / T", times, abs(constant) / times, style="guide")
+
+
+def mean_square(b: Bench) -> Results:
+    """Each step runs until the time is spent, and the squared error is taken along the way."""
+    kernel, truth, variance = (
+        b.kernel([b.observed]),
+        b.known("mean"),
+        b.known("asymptotic_variance"),
+    )
+    shortest, last, noise = 20 * b.relaxation, [], []
+    for h in b.steps:
+        count = max(1, count_steps(shortest, h))
+        doublings = max(4, int(math.log2(b.seconds / (64 * count * kernel.seconds))))
+        counts = count * 2 ** np.arange(doublings + 1)
+        sums = b.sums(kernel, h, [0, *counts], b.affordable(kernel, counts[-1], 64))[:, 0]
+        mean, error = mean_and_error((np.cumsum(sums, axis=1) / counts - truth) ** 2)
+        yield Curve("mse_time", f"step {h:g}", h * counts, mean, error, "line")
+        last.append((mean[-1], error[-1]))
+        noise.append(variance / (h * counts[-1]))
+    yield Curve("mse_time", "variance / T", h * counts, variance / (h * counts), style="guide")
+
+    plateau, errors = np.array(last).T
+    yield Curve("mse_step", "at the longest T", b.steps, plateau, errors)
+    yield guide("mse_step", b.steps, plateau, 2 * b.order)
+    floor = np.where(plateau > 8 * np.array(noise), plateau - noise, 0.0)
+    rate = fit_rate(b.steps, floor, errors, b.steps)
+    yield Finding(
+        "thm:basicConv", "order of the mean-square error in the step, at long T", 2 * b.order, rate
+    )
+
+    counts = counts[:4]
+    sums = b.sums(kernel, h, [0, *counts], b.affordable(kernel, counts[-1], 2**15))[:, 0]
+    squares = (np.cumsum(sums, axis=1) / counts - truth) ** 2
+    rate, _ = sampled_rate("", "", h * counts, squares, lambda mean: mean)
+    swamped = plateau[-1] > 0.15 * squares[:, -1].mean() + noise[-1]
+    yield Finding(
+        "thm:basicConv",
+        "order of the mean-square error in T, at the least step",
+        -1,
+        NOTHING if swamped else rate,
+    )
+
+
+def paths(b: Bench) -> Results:
+    """K is set at the largest step and each path's C early on. Both must hold later and finer."""
+    label = "thm:moreConv" if b.order == 1 else "rem:genm2"
+    h, kernel = b.steps[-1], b.kernel([b.observed])
+    first = max(1, count_steps(10 * b.relaxation, h))
+    longest = max(256 * first, b.seconds / (128 * kernel.seconds))
+    counts = np.unique(np.geomspace(first, longest, 256).astype(np.int64))
+    sums = b.sums(kernel, h, [0, *counts], b.affordable(kernel, counts[-1], 128))[:, 0]
+    errors, times = np.cumsum(sums, axis=1) / counts - b.known("mean"), h * counts
+    floor = 1.5 * abs(b.biases[0]) * (h / b.steps[0]) ** b.order
+    scaled = np.maximum(np.abs(errors) - floor, 0) * times ** (0.5 - _EPSILON)
+    half = len(counts) // 2
+    constant = float(scaled[:, :half].max())
+    inside = float(np.mean(scaled[:, half:].max(axis=1) <= constant))
+    yield Finding(
+        label, "share of paths that stay inside the envelope", 1, (inside, 1 / len(errors)), 0.05
+    )
+
+    windows = np.array_split(np.arange(len(counts)), 8)
+    peaks = np.array([np.abs(errors[:, w] - b.biases[-1]).max(axis=1) for w in windows]).T
+    starts = times[[w[0] for w in windows]]
+    rate = jackknife(
+        lambda rows: np.polyfit(np.log(starts), np.log(rows).mean(axis=0), 1)[0], peaks
+    )
+    yield Finding(label, "order in T of a path's largest excursion", -0.5, rate)
+    yield from (
+        Curve("paths", f"path {i}", times, np.abs(e), style="faint")
+        for i, e in enumerate(errors[:12])
+    )
+    yield Curve(
+        "paths", "envelope", times, floor + constant * times ** (_EPSILON - 0.5), style="guide"
+    )
+
+
+def decreasing_steps(b: Bench) -> Results:
+    """For order p the best exponent is 1/(2p + 1), which is the paper's 1/3 for Euler."""
+    truth, largest, alpha = b.known("mean"), b.steps[0], 1 / (2 * b.order + 1)
+    weighted, plain = b.kernel([STEP * b.observed, STEP], decreasing=True), b.kernel([b.observed])
+    first = math.ceil((50 * b.relaxation / largest) ** (1 / (1 - alpha)))
+    counts = first * 4 ** np.arange(5)
+    replicas = b.affordable(weighted, counts[-1], 2048)
+    sums = np.cumsum(b.sums(weighted, largest, [0, *counts], replicas, alpha), axis=2)
+    constant = [b.sums(plain, largest * n**-alpha, [0, n], replicas)[:, 0, 0] / n for n in counts]
+    rate = -b.order * alpha
+    for name, estimates in (
+        ("decreasing steps", sums[:, 0] / sums[:, 1]),
+        ("constant step", np.array(constant).T),
+    ):
+        measured, curve = sampled_rate(
+            "error_work", name, counts, (estimates - truth) ** 2, np.sqrt
+        )
+        yield from (
+            Finding(
+                "remark on decreasing steps", f"order of the error in N, {name}", rate, measured
+            ),
+            curve,
+        )
+    yield guide("error_work", counts.astype(float), np.array(curve.y), rate)

@@ -1,0 +1,161 @@
+"""The scheme's stationary measure against the SDE's: expansion, distance and Stein's identity."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ergostep.claims.bench import Bench, Results
+from ergostep.claims.verdict import Curve, Finding, fit_rate, guide, mean_and_error
+from ergostep.model.expression import ONE, Expr, apply
+from ergostep.reference.exact import scheme_law, stationary
+from ergostep.reference.grid import Grid
+from ergostep.reference.operator import generator
+from ergostep.reference.poisson import working_grid
+from ergostep.reference.solvers import solver_for
+from ergostep.reference.transfer import Transfer
+from ergostep.schemes.control import controlled
+
+_HALVINGS = 6
+
+
+def expansion(b: Bench) -> Results:
+    """On exact biases, since no simulation resolves the higher levels."""
+    b.require_exact()
+    steps = b.steps[0] / 2.0 ** np.arange(_HALVINGS)
+    start = working_grid(b.model, [b.phi], 1e-6)
+    laws = [scheme_law(b.step, h, [b.phi], start, 1e-11) for h in steps]
+    biases = np.array([law.mean[0] for law in laws]) - b.known("mean")
+    errors = np.array([law.mean_error[0] for law in laws]) + b.reference["error"]
+
+    # The series may not converge, so trust no more terms than dropping a step leaves unchanged.
+    fits = [
+        np.polynomial.polynomial.polyfit(steps[k:], (biases / steps)[k:], _HALVINGS - 1 - k)
+        for k in (0, 1)
+    ]
+    terms = [row for row in b.expansion if row["power"] in b.powers and 0 < row["power"] <= 3]
+    for row in terms:
+        fitted, coarser = (fit[row["power"] - 1] for fit in fits)
+        quantity = f"coefficient of step^{row['power']}, fitted against predicted"
+        yield Finding(
+            "thm:expan",
+            quantity,
+            row["coefficient"],
+            (fitted, abs(fitted - coarser)),
+            0.01 * abs(row["coefficient"]),
+        )
+
+    for level, power in enumerate(sorted({b.order, *(p for p in b.powers if p > b.order)})[:3]):
+        rate = (
+            fit_rate(steps, biases, errors, steps)
+            if level
+            else fit_rate(steps[-4:], biases[-4:], errors[-4:], steps[-4:])
+        )
+        yield Finding("thm:expan", f"order at Richardson-Romberg level {level}", power, rate)
+        yield Curve("richardson", f"level {level}", steps, np.abs(biases))
+        yield guide("richardson", steps, biases, power)
+        biases = (2**power * biases[1:] - biases[:-1]) / (2**power - 1)
+        errors, steps = (2**power * errors[1:] + errors[:-1]) / (2**power - 1), steps[1:]
+
+
+def distance(b: Bench) -> Results:
+    """Test functions have every derivative up to order s at most 1 in size.
+
+    A single wave gives a lower bound. On the torus, Cauchy and Schwarz give an upper one.
+    """
+    b.require_exact()
+    p, grid = b.declared_order, working_grid(b.model, [b.phi], 1e-9)
+    s = 2 * p if b.standing["bracket_depth"] == 0 else 2 * p + 2
+    truth = solver_for(generator(b.model, grid)).mass
+    waves = np.abs(
+        np.meshgrid(
+            *(2 * np.pi * np.fft.fftfreq(a.size, a.length / a.size) for a in grid.axes),
+            indexing="ij",
+        )
+    )
+    masses = [_observed_mass(b, h, grid) for h in b.steps]
+    spectra = [np.abs(np.fft.fftn((mass - truth).reshape(grid.shape))) for mass in masses]
+    found = {
+        "lower bound on rho": [np.max(f / np.maximum(waves.max(axis=0), 1) ** s) for f in spectra]
+    }
+    if b.model.on_torus:
+        weights = (1 + len(waves)) / (1 + np.sum(waves ** (2 * s), axis=0))
+        found["upper bound on rho"] = [math.sqrt(np.sum(weights * f**2)) for f in spectra]
+    if b.method.key.noise == "gaussian":
+        found["total variation"] = [np.abs(mass - truth).sum() / 2 for mass in masses]
+    errors = np.array([1e-12 + grid.roughness(mass) for mass in masses])
+    for name, values in found.items():
+        # Waves that the grid cuts off count in full for total variation, and are damped in rho.
+        rate = fit_rate(
+            b.steps, np.array(values), errors * (1 if name == "total variation" else 1e-3), b.steps
+        )
+        yield Finding("cor:invMeasureClose", f"order of the {name}", p, rate, at_least=True)
+        yield Curve("distance", name, b.steps, values)
+    yield guide("distance", b.steps, np.array(found["lower bound on rho"]), p)
+
+
+def _observed_mass(b: Bench, h: float, grid: Grid) -> np.ndarray:
+    mass = stationary(Transfer(b.step, h, grid)).mass
+    if b.step.observed == b.model.state:
+        return mass
+    return Transfer(
+        replace(b.step, next_state=b.step.observed, observed=b.model.state), h, grid
+    ).push(mass, ONE)
+
+
+def stein(b: Bench) -> Results:
+    yield from _residual(b)
+    yield from _identity(b)
+
+
+def _test_functions(b: Bench) -> list[Expr]:
+    functions = []
+    for x, coordinate in list(zip(b.model.state, b.model.coordinates, strict=True))[:2]:
+        angle = x * (2 * math.pi / coordinate.period) if coordinate.period else x
+        functions += [apply("cos", angle), apply("sin", angle)]
+    return functions
+
+
+def _residual(b: Bench) -> Results:
+    """L of any function has mean zero under the true law. This needs no reference."""
+    tests, spec = _test_functions(b), b.study.spec
+    pairs = zip(b.model.generator(tests), tests, strict=True)
+    kernel = b.kernel([controlled(b.step, image, test) for image, test in pairs])
+    time = max(spec.time, 100 * b.steps[0])
+    replicas = b.affordable(kernel, np.sum(1.25 * time / b.steps), 4096)
+    means, errors = mean_and_error(
+        np.stack([b.means(kernel, h, time / 4, time, replicas) for h in b.steps], 1)
+    )
+    clearest = int(np.argmax(np.min(np.abs(means) / (errors + 1e-300), axis=0)))
+    rate = fit_rate(b.steps, means[:, clearest], errors[:, clearest], b.steps)
+    yield Finding(
+        "sec:stein",
+        "order of the residual of L on test functions",
+        b.declared_order,
+        rate,
+        at_least=True,
+    )
+    yield Curve(
+        "residual",
+        "clearest test function",
+        b.steps,
+        np.abs(means[:, clearest]),
+        errors[:, clearest],
+    )
+    yield guide("residual", b.steps, means[:, clearest], b.declared_order)
+
+
+def _identity(b: Bench) -> Results:
+    """L is applied to a formula for psi, and simulated. The bias is from the transfer operator."""
+    kernel = b.kernel([controlled(b.step, b.model.generator([b.psi])[0], b.psi)])
+    time = 200 * b.relaxation
+    replicas = b.affordable(kernel, np.sum(1.1 * time / b.steps), 4096)
+    means, errors = mean_and_error(
+        np.hstack([b.means(kernel, h, time / 10, time, replicas) for h in b.steps])
+    )
+    quantity = "mean of L psi at the largest step, against the bias"
+    yield Finding(
+        "sec:stein", quantity, b.biases[0], (means[0], errors[0]), 0.05 * abs(b.biases[0])
+    )
+    yield Curve("identity", "mean of L psi", b.steps, np.abs(means), errors)
+    yield Curve("identity", "exact bias", b.steps, np.abs(b.biases), style="guide")

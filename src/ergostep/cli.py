@@ -1,0 +1,101 @@
+"""The command line. Exit status: 0 done, 2 bad input, 1 anything else."""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from ergostep import __version__
+from ergostep.errors import RunError, StudyError
+
+
+def _positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return value
+
+
+def _cores(text: str) -> int | None:
+    if text != "all" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number, or all")
+    return None if text == "all" else int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ergostep",
+        description="Long-run averages of SDEs, with their errors.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"ergostep {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, text: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=text, description=text, epilog=epilog, allow_abbrev=False
+        )
+
+    add("init", "write a commented study file that runs as it is").add_argument(
+        "name", metavar="NAME"
+    )
+    check = add("check", "validate a study, and show its model and the work it will take")
+    check.add_argument("studies", nargs="+", type=Path, metavar="STUDY.yaml")
+    passed = "Arguments after -- go to Snakemake, as in: -- --dry-run"
+    run = add("run", "run studies, and write their tables and reports", passed)
+    run.add_argument("studies", nargs="+", type=Path, metavar="STUDY.yaml")
+    for command in (run, add("paper", "check each result of the theory by measurement", passed)):
+        command.add_argument(
+            "--out",
+            type=Path,
+            default=Path(),
+            metavar="DIR",
+            help="where results/, reports/ and work/ go (default: here)",
+        )
+        command.add_argument(
+            "--cores", type=_cores, metavar="N", help="local cores to use (default: all)"
+        )
+        command.add_argument("--profile", help="slurm, or any Snakemake profile")
+        command.add_argument(
+            "--shard-seconds",
+            type=_positive,
+            metavar="S",
+            help="rough length of a simulation job (default: chosen)",
+        )
+    plan = add("plan", "write the cheapest study that reaches a given error")
+    plan.add_argument("study", type=Path, metavar="STUDY.yaml")
+    plan.add_argument(
+        "--tolerance", type=_positive, required=True, help="the root-mean-square error wanted"
+    )
+    plan.add_argument(
+        "--output", type=Path, metavar="FILE", help="default: STUDY-plan.yaml, beside the study"
+    )
+    add("schemes", "list the schemes, with their order, cost and requirements")
+    add("schema", "print the JSON schema of study files, for editors")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    cut = words.index("--") if "--" in words and words[0] in ("run", "paper") else len(words)
+    arguments = _parser().parse_args(words[:cut])
+    arguments.snakemake = words[cut + 1 :]
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        # Only the chosen command is imported, so that bad input is refused at once.
+        import_module(f"ergostep.commands.{arguments.command}").main(arguments)
+    except (StudyError, RunError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, StudyError) else 1
+    except KeyboardInterrupt:
+        print("\ninterrupted. Run the same command again to resume.", file=sys.stderr)
+        return 1
+    except BrokenPipeError:
+        return 1
+    return 0

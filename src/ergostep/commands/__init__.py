@@ -1,0 +1,1 @@
+"""A module for each command, each with a `main` that takes the parsed arguments."""

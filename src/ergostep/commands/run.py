@@ -1,0 +1,49 @@
+"""`ergostep run`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ergostep.errors import StudyError
+from ergostep.pipeline.launch import launch
+from ergostep.pipeline.plan import Plan
+from ergostep.resolve.load import read_sources
+
+
+def main(arguments: Namespace) -> None:
+    run_studies(arguments.studies, arguments)
+
+
+def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False) -> None:
+    folder: Path = arguments.out
+    if folder.exists() and not folder.is_dir():
+        raise StudyError(f"{folder}: is a file. Give --out a folder.")
+    plan = Plan(read_sources(paths), folder, arguments.shard_seconds)
+    config = {
+        "studies": [str(path.absolute()) for path in paths],
+        "shard_seconds": arguments.shard_seconds,
+        "paper": paper,
+    }
+    jobs = launch(config, folder, arguments.cores, arguments.profile, arguments.snakemake)
+    if jobs == 0:
+        print("Nothing to be done: the results are up to date.")
+    if jobs is not None:
+        names = ["paper"] if paper else plan.names
+        for name in names:
+            if (folder / "reports" / name / "index.html").exists():
+                _summarise(folder, name)
+        if len(names) > 1:
+            print(f"\nIndex: {folder.absolute() / 'reports' / 'index.html'}")
+
+
+def _summarise(folder: Path, name: str) -> None:
+    from ergostep.report.index_page import overview
+
+    found = overview(folder / "results" / name)
+    print(f"\n{name}")
+    for warning in found["warnings"]:
+        print(f"  warning: {warning}")
+    for answer in found["answers"]:
+        print(f"  {answer.observable} = {answer.value}  ({answer.origin}). {answer.trust}")
+    if found["summary"]:
+        print(f"  {found['summary']}")
+    print(f"  Report: {folder.absolute() / 'reports' / name / 'index.html'}")

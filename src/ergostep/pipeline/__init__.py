@@ -1,0 +1,1 @@
+"""What the Snakemake workflow needs: the plan of jobs, and how to start and watch them."""

@@ -1,0 +1,37 @@
+"""The index over every study that has a report in the folder."""
+
+from pathlib import Path
+from typing import Any
+
+from ergostep.errors import RunError
+from ergostep.report.answer import answers, tally, warnings
+from ergostep.report.pages import write_page
+from ergostep.report.results import Tables
+from ergostep.status import cause, is_trusted
+
+
+def overview(results: Path) -> dict[str, Any]:
+    """Answers and warnings, or a sentence for a report that gathers several studies."""
+    tables, found = Tables(results), dict[str, Any](answers=[], warnings=[], summary="")
+    if not (results / "reference.parquet").exists():
+        return found | {"summary": tally(tables("claims"))}
+    # A sweep's tables start with its parameters.
+    if next(iter(tables("reference")[0])) != "observable":
+        count = len(tables("reference")) // len(tables.observables)
+        causes = {
+            cause(r["status"]) for r in tables("extrapolation") if not is_trusted(r["status"])
+        }
+        doubts = [f"Some points have a warning: {', '.join(sorted(causes))}."] if causes else []
+        return found | {"summary": f"A sweep of {count} points.", "warnings": doubts}
+    return found | {"answers": answers(tables), "warnings": warnings(tables)}
+
+
+def write_index(root: Path) -> None:
+    studies = []
+    for page in sorted((root / "reports").glob("*/index.html")):
+        try:
+            found = overview(root / "results" / page.parent.name)
+        except RunError:
+            found = {"answers": [], "warnings": [], "summary": "Its tables are missing or damaged."}
+        studies.append(found | {"name": page.parent.name})
+    write_page("index.html", root / "reports" / "index.html", title="Studies", studies=studies)

@@ -1,0 +1,163 @@
+"""Formulas typeset as MathML, which browsers draw with no script and no network."""
+
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+from markupsafe import Markup
+
+from ergostep.study.formula import Term, normalise, parse
+from ergostep.study.schema import ModelSpec
+
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lamda mu nu xi pi rho sigma tau phi chi psi omega"
+_LETTERS = {
+    n.replace("lamda", "lambda"): unicodedata.lookup(f"GREEK SMALL LETTER {n.upper()}")
+    for n in _GREEK.split()
+}
+_THIN = Markup('<mspace width="0.17em"/>')
+
+
+def _tag(name: str, *children: str) -> Markup:
+    """Plain text among the children is escaped."""
+    return Markup(f"<{name}>") + Markup("").join(children) + Markup(f"</{name}>")
+
+
+def _row(*children: str) -> Markup:
+    return _tag("mrow", *children)
+
+
+def _sign(text: str) -> Markup:
+    return _tag("mo", text)
+
+
+def _name(text: str) -> Markup:
+    stem, _, suffix = text.partition("_")
+    if stem and suffix and len(text) < 30:
+        return _tag("msub", _name(stem), _name(suffix))
+    return _tag("mi", _LETTERS.get(text, text))
+
+
+def _fenced(inner: Markup) -> Markup:
+    return _row(_sign("("), inner, _sign(")"))
+
+
+def _factor(term: Term) -> Markup:
+    return _fenced(_term(term)) if term.kind in ("add", "negate", "sum") else _term(term)
+
+
+def _product(factors: list[Term]) -> Markup:
+    parts = [_factor(factors[0])]
+    for factor in factors[1:]:
+        numeral = factor.kind == "number" or (
+            factor.kind == "power" and factor.args[0].kind == "number"
+        )
+        parts += [_sign("·") if numeral else _THIN, _factor(factor)]
+    return _row(*parts)
+
+
+def _term(term: Term) -> Markup:
+    kind, args = term.kind, term.args
+    if kind in ("number", "name"):
+        return _tag("mn", term.text) if kind == "number" else _name(term.text)
+    if kind == "index":
+        return _tag("msub", _name(term.text), _term(args[0]))
+    if kind == "negate":
+        return _row(
+            Markup('<mo form="prefix">−</mo>'),
+            _factor(args[0]) if args[0].kind != "sum" else _term(args[0]),
+        )
+    if kind == "add":
+        rest = (
+            _sign("−") + _factor(a.args[0]) if a.kind == "negate" else _sign("+") + _term(a)
+            for a in args[1:]
+        )
+        return _row(_term(args[0]), *rest)
+    if kind == "mul":
+        above = [a for a in args if a.kind != "invert"]
+        below = [a.args[0] for a in args if a.kind == "invert"]
+        if above[0].kind == "negate":
+            return _term(Term("negate", args=(Term("mul", args=(above[0].args[0], *args[1:])),)))
+        halves = [
+            _term(half[0]) if len(half) == 1 else _product(half) for half in (above, below) if half
+        ]
+        return _tag("mfrac", *halves) if below else halves[0]
+    if kind == "power":
+        simple = args[0].kind in ("number", "name", "index", "call")
+        return _tag("msup", _term(args[0]) if simple else _fenced(_term(args[0])), _term(args[1]))
+    if kind == "sum":
+        lower = _row(_name(term.text), _sign("="), _term(args[1]))
+        return _row(_tag("munderover", _sign("∑"), lower, _term(args[2])), _factor(args[0]))
+    if term.text == "sqrt":
+        return _tag("msqrt", _term(args[0]))
+    return _row(_tag("mi", term.text), _fenced(_sign(",").join(map(_term, args))))
+
+
+def _math(*children: str) -> Markup:
+    return Markup('<math displaystyle="true">') + _row(*children) + Markup("</math>")
+
+
+def formula(text: str) -> Markup:
+    return _math(_term(parse(text)))
+
+
+def definition(name: str, text: str) -> Markup:
+    return _math(_name(normalise(name)), _sign("="), _term(parse(text)))
+
+
+def _d(name: Markup) -> Markup:
+    return _row(Markup('<mi mathvariant="normal">d</mi>'), name)
+
+
+def _differential(
+    name: str, drift: str, noise: list[tuple[Markup, str]], circle: bool = False
+) -> Markup:
+    parts = [_d(_term(parse(name))), _sign("="), _scaled(drift), _d(_name("t"))]
+    for process, text in noise:
+        parts += [_sign("+"), _scaled(text), _sign("∘") if circle else Markup(""), _d(process)]
+    return _math(*parts)
+
+
+def _scaled(text: str) -> Markup:
+    term = parse(text)
+    return (
+        (_term(term) if term.kind == "negate" else _factor(term)) + _THIN
+        if text != "1"
+        else Markup("")
+    )
+
+
+def equations(spec: ModelSpec) -> Iterator[Markup]:
+    """The model as its file gives it."""
+    noise = _name("W")
+    if spec.kind == "overdamped":
+        yield _differential("X", "-grad(V)", [(noise, "sqrt(2/beta)")])
+    elif spec.kind == "langevin":
+        yield _differential("q", "p/m", [])
+        yield _differential("p", "-grad(V) - gamma*p", [(noise, "sqrt(2*gamma*m/beta)")])
+    if spec.kind:
+        yield definition("V", spec.potential or "0")
+        constants = {"beta": spec.beta} | (
+            {"gamma": spec.friction, "m": spec.mass} if spec.kind == "langevin" else {}
+        )
+        yield from (definition(name, text) for name, text in constants.items() if text != name)
+        return
+    drift, diffusion = spec.drift or {}, spec.diffusion or {}
+    for name in drift | diffusion:
+        row = _entry(diffusion, name)
+        entries = [(_process(key, len(row)), text) for key, text in row.items() if text != "0"]
+        yield _differential(name, _entry(drift, name), entries, spec.calculus == "stratonovich")
+
+
+def _entry(table: dict[str, Any], name: str) -> Any:
+    """What applies to `name`: its own entry, or else its family's, whose index is a letter."""
+    term = parse(name)
+    family = [key for key in table if parse(key).text == term.text]
+    own = [key for key in family if parse(key) == term]
+    general = [key for key in family if parse(key).args and parse(key).args[0].kind == "name"]
+    return table[(own or general or family)[0]]
+
+
+def _process(key: str | int, count: int) -> Markup:
+    if isinstance(key, str):
+        return _term(parse(key))
+    return _name("W") if count == 1 else _tag("msub", _name("W"), _tag("mn", str(key + 1)))

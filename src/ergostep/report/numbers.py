@@ -1,0 +1,54 @@
+"""Numbers as text, with no more digits than their errors justify."""
+
+import math
+
+MISSING = "–"
+
+
+def _missing(value: float | None) -> bool:
+    return value is None or not math.isfinite(value)
+
+
+def plain(value: float | None, digits: int = 3) -> str:
+    if value is None or _missing(value):
+        return MISSING
+    text = f"{value + 0.0:.{digits}g}"
+    if 1e3 <= abs(float(text)) < 1e6:
+        text = f"{float(text):g}"
+    return text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+
+
+def rounded(value: float, error: float, digits: int = 2) -> str:
+    """To the place of the error's last significant digit."""
+    if _missing(value) or _missing(error) or error <= 0:
+        return plain(value, 6 if error else 15)
+    place = math.floor(math.log10(max(error, 1e-15 * abs(value)))) - digits + 1
+    value = round(value, -place) + 0.0
+    size = math.floor(math.log10(max(abs(value), error)))
+    if -5 < size < 9 and place < 4:
+        return f"{value:.{max(0, -place)}f}"
+    return f"{value / 10.0**size:.{max(0, size - place)}f}e{size}" if value else "0"
+
+
+def with_error(value: float, error: float) -> str:
+    if _missing(value) or _missing(error) or error == 0:
+        return rounded(value, error)
+    return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+
+def solved(value: float, error: float, most: int = 11) -> str:
+    """A solver's value: the digits that are sure, and 0 if it is within its error of that."""
+    if _missing(value):
+        return MISSING
+    return (
+        plain(value, min(most, max(1, int(math.log10(abs(value) / (error or 1e-300))))))
+        if abs(value) > 3 * error
+        else "0"
+    )
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("years", 3.156e7), ("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{plain(seconds / size, 2)} {unit}"
+    return f"{plain(seconds, 2)} s"

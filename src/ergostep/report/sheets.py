@@ -1,0 +1,228 @@
+"""Tables as a reader sees them: rounded on the page and in LaTeX, and in full as CSV."""
+
+import base64
+import csv
+import io
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ergostep.files import write_text
+from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
+from ergostep.report.results import key_of
+from ergostep.status import cause
+from ergostep.tables import Row
+
+Cell = Callable[[Row], str]
+
+
+def _text(name: str) -> Cell:
+    return lambda row: MISSING if row[name] is None else str(row[name])
+
+
+def _plain(name: str, digits: int = 2) -> Cell:
+    return lambda row: plain(row[name], digits)
+
+
+def _solved(name: str, error: str, most: int = 11) -> Cell:
+    return lambda row: solved(row[name], row[error], most)
+
+
+def _interval(row: Row) -> str:
+    if math.isnan(row["ci_low"]):
+        return MISSING
+    return "[{}, {}]".format(*(rounded(row[k], row["std_error"]) for k in ("ci_low", "ci_high")))
+
+
+def _powers(row: Row) -> str:
+    if not row["powers"]:
+        return MISSING
+    return f"{', '.join(f'{p:g}' for p in row['powers'][:3])}, … ({row['powers_source']})"
+
+
+def _predicted(row: Row) -> str:
+    return ("at least " if row["at_least"] else "") + plain(row["predicted"], 5)
+
+
+_METHOD: dict[str, Cell] = {"scheme": lambda row: key_of(row).label}
+_KEY = {"observable": _text("observable")} | _METHOD
+_RUN = _KEY | {"step": _plain("step", 6)}
+_MEAN: dict[str, Cell] = {
+    "mean ± std. error": lambda r: with_error(r["mean"], r["std_error"]),
+    "interval": _interval,
+}
+_STATUS: dict[str, Cell] = {"status": lambda row: cause(row["status"])}
+_LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
+    "extrapolation": (
+        "Each scheme's estimate at step 0, and the order that its averages show.",
+        _KEY
+        | _MEAN
+        | {
+            "observed order": lambda r: with_error(r["order"], r["order_error"]),
+            "powers used": _powers,
+        },
+    ),
+    "budget": (
+        "The three errors of each plain average. Deviation is the distance from the scheme's exact mean, in standard errors.",
+        _RUN
+        | {
+            "step-size bias": _plain("step_bias"),
+            "finite-time bias": _plain("finite_time_bias"),
+            "statistical": _plain("statistical_error"),
+            "dominant": _text("dominant"),
+            "deviation": lambda r: rounded(r["deviation"], 1),
+        },
+    ),
+    "conditions": (
+        "Weak order on this model, from the moments of one step. The order of the stationary bias can be higher.",
+        _METHOD
+        | {
+            "declared order": _text("declared_order"),
+            "weak order": _plain("weak_order"),
+            "first moment to fail": _text("failing_moment"),
+            "size of the defect": _plain("defect"),
+        },
+    ),
+    "expansion": (
+        "Predicted coefficients: the bias is the sum of coefficient × step^power.",
+        _KEY
+        | {
+            "power": _text("power"),
+            "coefficient": _solved("coefficient", "error", 8),
+            "error": _plain("error", 1),
+        },
+    ),
+    "averages": (
+        "The simulated averages.",
+        _RUN | _MEAN | {"burn-in": _plain("burn_in", 3), "lost replicas": _text("lost_replicas")},
+    ),
+    "exact": (
+        "Each scheme's own stationary law, with no sampling.",
+        _RUN
+        | {
+            "mean": _solved("mean", "error"),
+            "bias": _solved("bias", "error", 7),
+            "asymptotic variance": _solved("asymptotic_variance", "variance_error", 7),
+            "error": _plain("error", 1),
+        },
+    ),
+    "reference": (
+        "The SDE's own values, from the Poisson equation.",
+        {
+            "observable": _text("observable"),
+            "mean": _solved("mean", "error"),
+            "asymptotic variance": _solved("asymptotic_variance", "variance_error"),
+            "spectral gap": _solved("spectral_gap", "gap_error"),
+            "error": _plain("error", 1),
+        },
+    ),
+    "claims": (
+        "Each claim against its measurement.",
+        {"study": _text("study"), "result": _text("label"), "quantity": _text("quantity")}
+        | _METHOD
+        | {
+            "predicted": _predicted,
+            "measured": lambda r: with_error(r["measured"], r["error"]),
+            "verdict": _text("verdict"),
+        },
+    ),
+}
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "[": "{[}",
+        "]": "{]}",
+    }
+    | {
+        "<": "$<$",
+        ">": "$>$",
+        "|": "$|$",
+        "±": r"$\pm$",
+        "×": r"$\times$",
+        "Δ": r"$\Delta$",
+        "−": "$-$",
+    }
+    | {"–": "--", "…": r"\dots{}"}
+)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    rows: Sequence[Row]
+    hidden: tuple[str, ...] = ()
+
+    @property
+    def caption(self) -> str:
+        return _LAYOUTS[self.name][0]
+
+    @property
+    def columns(self) -> dict[str, Cell]:
+        return {
+            k: cell
+            for k, cell in (_LAYOUTS[self.name][1] | _STATUS).items()
+            if k not in self.hidden
+        }
+
+    @property
+    def cells(self) -> list[list[str]]:
+        columns = self.columns.values()
+        return [[cell(row) for cell in columns] for row in self.rows]
+
+    @property
+    def remarks(self) -> list[str]:
+        """The full text of one status for each cause, and any notes."""
+        statuses = {
+            cause(row["status"]): row["status"] for row in self.rows if ":" in row["status"]
+        }
+        return [
+            *statuses.values(),
+            *dict.fromkeys(filter(None, (row.get("note") for row in self.rows))),
+        ]
+
+    @property
+    def files(self) -> dict[str, str]:
+        return {f"{self.name}.csv": self._csv(), f"{self.name}.tex": self._latex()}
+
+    @property
+    def downloads(self) -> list[tuple[str, str, str]]:
+        """A label, a file name and an address that holds the file itself."""
+        return [
+            (
+                label,
+                name,
+                f"data:text/plain;charset=utf-8;base64,{base64.b64encode(text.encode()).decode()}",
+            )
+            for label, (name, text) in zip(("CSV", "LaTeX"), self.files.items(), strict=True)
+        ]
+
+    def save(self, folder: Path) -> None:
+        for name, text in self.files.items():
+            write_text(folder / name, text)
+
+    def _csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows([list(self.rows[0])] if self.rows else [])
+        writer.writerows([_csv_cell(value) for value in row.values()] for row in self.rows)
+        return text.getvalue()
+
+    def _latex(self) -> str:
+        lines = [
+            " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
+            for row in [list(self.columns), *self.cells]
+        ]
+        head = f"\\begin{{tabular}}{{{'l' * len(self.columns)}}}"
+        return "\n".join(
+            [head, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", "\\end{tabular}\n"]
+        )
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@")):
+        return f"'{value}"  # A spreadsheet would run it as a formula.
+    return None if isinstance(value, float) and math.isnan(value) else value

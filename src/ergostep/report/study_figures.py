@@ -1,0 +1,260 @@
+"""The figures of one observable."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+
+from ergostep.estimate.powers import is_present
+from ergostep.report.canvas import GREY, Plot, short, styles
+from ergostep.report.results import Tables
+from ergostep.resolve.study import Key
+from ergostep.tables import Row, grouped
+
+_TABLES = ("averages", "extrapolation", "exact", "expansion", "blocking", "budget")
+
+
+def column(rows: Sequence[Row], name: str) -> np.ndarray:
+    return np.array([row[name] for row in rows], float)
+
+
+class Figures:
+    def __init__(self, tables: Tables, observable: str) -> None:
+        self.name = short(observable)
+        self.styles = styles(tables.keys)
+        self.rows = {
+            t: grouped(tables(t, observable=observable), "scheme", "noise") for t in _TABLES
+        }
+        self.costs = {
+            (r["scheme"], r["noise"], r["step"]): r["steps_per_second"] for r in tables("cost")
+        }
+        self.truth = tables("reference", observable=observable)[0]["mean"]
+
+    def _of(self, table: str, key: Key) -> list[Row]:
+        return self.rows[table].get(key, [])
+
+    def plots(self, subject: str) -> Iterator[Plot]:
+        if not any(row["std_error"] > 0 for rows in self.rows["averages"].values() for row in rows):
+            return
+        if any(not math.isnan(self._limit(key)) for key in self.styles):
+            yield Plot("bias", subject, self.bias, "Bias")
+        yield Plot("extrapolation", subject, self.extrapolation, "Extrapolation")
+        yield Plot("budget", subject, self.budget, "Error budget")
+        yield Plot("blocking", subject, self.blocking, "Blocking curve")
+        if any(self._work(key) for key in self.styles):
+            yield Plot("work", subject, self.work, "Work against accuracy")
+
+    def _limit(self, key: Key) -> float:
+        return self._of("extrapolation", key)[0]["mean"] if math.isnan(self.truth) else self.truth
+
+    def bias(self, axes: Axes) -> None:
+        orders, shown = {}, []
+        for key, style in self.styles.items():
+            rows, colour = self._of("averages", key), style["color"]
+            steps, errors = column(rows, "step"), column(rows, "std_error")
+            sizes = np.abs(column(rows, "mean") - self._limit(key))
+            clear = sizes > 2 * errors
+            axes.errorbar(
+                steps[clear],
+                sizes[clear],
+                errors[clear],
+                linestyle="",
+                label=short(key.label),
+                **style,
+            )
+            axes.errorbar(
+                steps[~clear],
+                sizes[~clear],
+                errors[~clear],
+                linestyle="",
+                markerfacecolor="white",
+                elinewidth=0.5,
+                **style,
+            )
+            exact = [r for r in self._of("exact", key) if is_present(r["bias"], r["error"])]
+            axes.plot(
+                column(exact, "step"), np.abs(column(exact, "bias")), color=colour, linewidth=1
+            )
+            terms = [
+                r for r in self._of("expansion", key) if is_present(r["coefficient"], r["error"])
+            ]
+            if terms:
+                series = np.polynomial.Polynomial([0.0] * 5)
+                series.coef[[r["power"] for r in terms]] = column(terms, "coefficient")
+                dense = np.geomspace(steps.min() / 1.2, steps.max() * 1.2, 40)
+                axes.plot(
+                    dense, np.abs(series(dense)), color=colour, linewidth=0.9, linestyle=(0, (3, 3))
+                )
+            leading = np.abs(column(exact, "bias")) if exact else sizes[clear]
+            shown += [*leading, *errors, *sizes[clear]]
+            powers = self._of("extrapolation", key)[0]["powers"]
+            if powers and np.isfinite(leading).any():
+                orders[powers[0]] = steps, np.nanmax(leading)
+        for order, (steps, level) in orders.items():
+            heights = 2.5 * level * (steps / steps.max()) ** order
+            axes.plot(steps, heights, color=GREY, linewidth=0.8, linestyle=":")
+            axes.annotate(
+                f"order {order:g}",
+                (steps[-1], heights[-1]),
+                (0, 7),
+                textcoords="offset points",
+                color=GREY,
+                fontsize=8,
+            )
+        if any(not math.isnan(r["bias"]) for rows in self.rows["exact"].values() for r in rows):
+            axes.plot([], [], color=GREY, linewidth=1, label="exact")
+            axes.plot(
+                [], [], color=GREY, linewidth=0.9, linestyle=(0, (3, 3)), label="predicted series"
+            )
+        against = "extrapolation" if math.isnan(self.truth) else "reference"
+        axes.set(
+            xscale="log",
+            yscale="log",
+            xlabel="step",
+            ylabel=f"|average − {against}|",
+            title=self.name,
+        )
+        axes.set_ylim(np.nanmin([v for v in shown if v > 0]) / 3, np.nanmax(shown) * 5)
+
+    def extrapolation(self, axes: Axes) -> None:
+        largest = max(row["step"] for rows in self.rows["averages"].values() for row in rows)
+        for i, (key, style) in enumerate(self.styles.items()):
+            rows, (limit,) = self._of("averages", key), self._of("extrapolation", key)
+            means = column(rows, "mean")
+            axes.errorbar(
+                column(rows, "step"),
+                means,
+                column(rows, "ci_high") - means,
+                linestyle="",
+                label=short(key.label),
+                **style,
+            )
+            if limit["powers"]:
+                steps = np.linspace(0, max(r["step"] for r in rows if r["std_error"] > 0), 60)
+                curve = (
+                    limit["mean"]
+                    + steps[:, None] ** np.array(limit["powers"]) @ limit["coefficients"]
+                )
+                axes.plot(steps, curve, color=style["color"], linewidth=0.9)
+                place = -0.025 * largest * (i + 1)
+                axes.errorbar(
+                    place,
+                    limit["mean"],
+                    limit["ci_high"] - limit["mean"],
+                    capsize=2,
+                    markersize=4,
+                    **style,
+                )
+        if not math.isnan(self.truth):
+            axes.axhline(self.truth, color=GREY, linestyle="--", linewidth=0.9, label="reference")
+        axes.axvline(0, color="0.75", linewidth=0.8)
+        axes.set_xticks([t for t in axes.get_xticks() if 0 <= t <= largest * 1.05])
+        axes.set(xlabel="step", ylabel="average", title=self.name)
+
+    def _finest(self, table: str, key: Key, value: str) -> list[Row]:
+        rows = [row for row in self._of(table, key) if row[value] > 0]
+        return [row for row in rows if row["step"] == rows[-1]["step"]]
+
+    def blocking(self, axes: Axes) -> None:
+        for key, style in self.styles.items():
+            if rows := self._finest("blocking", key, "std_error"):
+                times, errors = column(rows, "block_time"), column(rows, "std_error")
+                sns.lineplot(x=times, y=errors, color=style["color"], errorbar=None, ax=axes)
+                used = next(r for r in self._of("averages", key) if r["step"] == rows[0]["step"])
+                axes.plot(used["block_time"], used["std_error"], label=short(key.label), **style)
+        axes.set(
+            xscale="log", xlabel="block length (time)", ylabel="standard error", title=self.name
+        )
+        axes.set_ylim(0, axes.get_ylim()[1] * 1.1)
+
+    def budget(self, axes: Axes) -> None:
+        parts = {
+            "step_bias": "step-size bias",
+            "finite_time_bias": "finite-time bias",
+            "statistical_error": "statistical error",
+        }
+        rows = {
+            short(k.label, 22): r
+            for k in self.styles
+            for r in self._finest("budget", k, "statistical_error")
+        }
+        data = [
+            (label, name, abs(row[part]))
+            for label, row in rows.items()
+            for part, name in parts.items()
+        ]
+        labels, names, sizes = map(list, zip(*data, strict=True))
+        sns.barplot(
+            x=sizes, y=labels, hue=names, palette=["0.15", "0.5", "0.78"], errorbar=None, ax=axes
+        )
+        least = min(row["statistical_error"] for row in rows.values())
+        axes.set(
+            xscale="log",
+            xlim=(least / 300, np.nanmax(sizes) * 2),
+            xlabel="size of the error",
+            ylabel="scheme",
+            title=self.name,
+        )
+
+    def _work(self, key: Key) -> list[tuple[float, float]]:
+        points = []
+        for row, budget in zip(self._of("averages", key), self._of("budget", key), strict=True):
+            bias, speed = abs(budget["step_bias"]), self.costs.get((*key, row["step"]))
+            floor = 1e-10 if budget["step_bias_source"] == "exact" else 3 * row["std_error"]
+            if speed and bias > floor:
+                steps = (row["std_error"] / bias) ** 2 * row["replicas"] * row["time"] / row["step"]
+                points.append((steps / speed, math.sqrt(2) * bias))
+        return points
+
+    def work(self, axes: Axes) -> None:
+        for key, style in self.styles.items():
+            if points := self._work(key):
+                axes.plot(*zip(*points, strict=True), linewidth=1, label=short(key.label), **style)
+        axes.set(
+            xscale="log",
+            yscale="log",
+            xlabel="processor time (s)",
+            ylabel="root-mean-square error",
+            title=self.name,
+        )
+
+
+def field_plot(
+    kind: str, subject: str, rows: Sequence[Row], names: Sequence[str], title: str
+) -> Plot:
+    arrays = {name: column(rows, name) for name in ("x", "y", kind)}
+    heading = "Stationary density" if kind == "density" else "Poisson solution"
+    return Plot(
+        kind, subject, partial(_field, kind, arrays, list(map(short, names)), short(title)), heading
+    )
+
+
+def _field(
+    kind: str, arrays: dict[str, np.ndarray], names: list[str], title: str, axes: Axes
+) -> None:
+    x, y, values = arrays.values()
+    axes.set(xlabel=names[0], title=title)
+    if len(names) == 1:
+        sns.lineplot(x=x, y=values, color="0.15", errorbar=None, ax=axes)
+        axes.set(ylabel=kind)
+        return
+    xs, ys = np.unique(x), np.unique(y)
+    colours = sns.color_palette("mako_r" if kind == "density" else "vlag", as_cmap=True)
+    top = np.nanmax(np.abs(values))
+    limits = {"vmin": 0 if kind == "density" else -top, "vmax": top}
+    extent = (xs[0], xs[-1], ys[0], ys[-1])
+    image = axes.imshow(
+        values.reshape(len(xs), -1).T,
+        colours,
+        origin="lower",
+        aspect="auto",
+        extent=extent,
+        interpolation="bilinear",
+        **limits,
+    )
+    axes.figure.colorbar(image, label=kind)
+    axes.set(ylabel=names[1])
+    axes.grid(visible=False)

@@ -1,0 +1,142 @@
+"""The report of one study."""
+
+import math
+import platform
+import shlex
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ergostep.report import mathml
+from ergostep.report.answer import answers, next_step, sentence, tally, warnings
+from ergostep.report.canvas import Picture, Plot, render, slugs
+from ergostep.report.claim_figures import claim_plots
+from ergostep.report.claim_sections import claim_sections
+from ergostep.report.numbers import duration
+from ergostep.report.pages import write_page
+from ergostep.report.results import Tables, key_of
+from ergostep.report.sheets import Sheet
+from ergostep.report.study_figures import Figures, field_plot
+from ergostep.resolve.study import ModelStudy, Source, Study
+from ergostep.status import is_unsound_model
+
+PLOTTED = 12
+_SHEETS = ("extrapolation", "budget", "conditions", "expansion", "averages", "exact", "reference")
+
+
+def write_report(study: Study, root: Path, workers: int = 1) -> None:
+    tables, folder = (
+        Tables(root / "results" / study.source.name),
+        root / "reports" / study.source.name,
+    )
+    checked = isinstance(study, ModelStudy) and bool(study.spec.claims)
+    for stale in () if checked else ("claims", "claim_curves"):
+        (tables.folder / f"{stale}.parquet").unlink(missing_ok=True)
+    claims = tables("claims") if checked else []
+
+    plots = list(_plots(study, tables))
+    if checked:
+        plots += [(("claim", claim), plot) for claim, plot in claim_plots(tables)]
+    rendered = render([plot for _, plot in plots], folder / "figures", workers)
+    pictures: dict[str, dict[str, list[Picture]]] = {"observable": {}, "claim": {}, "model": {}}
+    for (section, name), plot in plots:
+        pictures[section].setdefault(name, []).append(rendered[plot.name])
+
+    sheets = {name: Sheet(name, tables(name)) for name in (*_SHEETS, *["claims"] * checked)}
+    for sheet in sheets.values():
+        sheet.save(folder / "tables")
+    failed = [f"{tally(claims)} See the claims below."] * any(
+        r["verdict"] == "fails" for r in claims
+    )
+    write_page(
+        "study.html",
+        folder / "index.html",
+        title=study.source.name,
+        study=study,
+        answers=answers(tables),
+        warnings=[*warnings(tables), *failed],
+        next_step=next_step(tables),
+        confidence=f"{100 * study.spec.confidence:g}%",
+        model=_model(study, tables) if isinstance(study, ModelStudy) else None,
+        pictures=pictures,
+        unplotted=max(0, len(tables.observables) - PLOTTED),
+        advice=list(_advice(tables)),
+        sheets=sheets,
+        claims=claim_sections(claims, pictures["claim"]),
+        tally=tally(claims),
+        seconds=duration(math.fsum(row["seconds"] for row in tables("cost"))),
+        **reproduction(study.source),
+    )
+
+
+def _plots(study: Study, tables: Tables) -> Iterator[tuple[tuple[str, str], Plot]]:
+    """Each with its section of the page and its place there."""
+    names = [c.name for c in study.model.coordinates] if isinstance(study, ModelStudy) else []
+    for i, (name, subject) in enumerate(slugs(tables.observables[:PLOTTED]).items()):
+        yield from ((("observable", name), plot) for plot in Figures(tables, name).plots(subject))
+        if fields := tables("fields", observable=name):
+            yield ("observable", name), field_plot("psi", subject, fields, names, name)
+            if i == 0:
+                yield ("model", "density"), field_plot("density", "model", fields, names, "")
+
+
+def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
+    spec, (standing,), reference = study.spec, tables("model"), tables("reference")[0]
+    remarks = [sentence(standing["description"])]
+    if not study.model.on_torus:
+        remarks.append(
+            "The theory is proved on the torus. This model has a coordinate on the real line, so "
+            "it lies outside what is proved: results rest on the stationary law having light tails, "
+            "and on the scheme staying stable."
+        )
+    if math.isnan(reference["spectral_gap"]) and not is_unsound_model(reference["status"]):
+        remarks.append(
+            f"There is no spectral gap to check the run's length against ({reference['status']}). "
+            "Mixing is judged from the runs alone."
+        )
+    if spec.control_variates:
+        remarks.append("Control variates lower the statistical error, and leave the bias as it is.")
+    return {
+        "equations": list(mathml.equations(spec.model)),
+        "parameters": [
+            mathml.definition(name, text) for name, text in spec.model.parameters.items()
+        ],
+        "state": [
+            (name, None if text.casefold() == "real" else mathml.formula(text))
+            for name, text in spec.model.state.items()
+        ],
+        "observables": [
+            (name, mathml.formula(entry.formula)) for name, entry in spec.observables.items()
+        ],
+        "own_schemes": {m.scheme.name: m.spec.stages for m in study.methods if m.spec.stages},
+        "remarks": remarks,
+    }
+
+
+def _advice(tables: Tables) -> Iterator[str]:
+    """For each error that dominates somewhere at the smallest step."""
+    finest = {(key_of(r), r["observable"]): r for r in tables("budget") if r["dominant"]}
+    for dominant, advice in {r["dominant"]: r["advice"] for r in finest.values()}.items():
+        places = [
+            f"{name} ({key.label})"
+            for (key, name), r in finest.items()
+            if r["dominant"] == dominant
+        ]
+        where = (
+            "everywhere"
+            if len(places) == len(finest)
+            else f"for {', '.join(places[:4])}{' and others' * (len(places) > 4)}"
+        )
+        yield f"At the smallest step, the {dominant} error dominates {where}. To lower it, {advice}."
+
+
+def reproduction(source: Source) -> dict[str, Any]:
+    file = f"{source.stem}.yaml"
+    return {
+        "file": file,
+        "text": source.text,
+        "command": f"ergostep run {shlex.quote('./' * file.startswith('-') + file)}",
+        "software": f"Python {platform.python_version()} on {platform.machine()}, "
+        + ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "scipy", "snakemake")),
+    }

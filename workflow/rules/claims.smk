@@ -1,0 +1,39 @@
+rule check_claim:
+    input:
+        # The folder's name covers all that these tables depend on.
+        tables=lambda wildcards: [ancient(path) for path in claim_inputs(wildcards)],
+    output:
+        parts(["work/claims/{key}"], "claims", "claim_curves"),
+    log:
+        "work/logs/claims/{key}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=lambda wildcards, attempt: 2000 * attempt,
+        runtime=lambda wildcards, attempt: attempt * 10 * len(PLAN.parts[wildcards.key][0].methods),
+    params:
+        source=part_source,
+        claim=part_detail,
+    script:
+        "../scripts/check_claim.py"
+
+
+rule collect_claims:
+    localrule: True
+    input:
+        stamp=stamp("study"),
+        claims=lambda wildcards: parts(entry(wildcards).claims, "claims"),
+    output:
+        tables("claims", "claim_curves"),
+    log:
+        "work/logs/studies/{study}/claims.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=500,
+    params:
+        source=source,
+    script:
+        "../scripts/collect_claims.py"

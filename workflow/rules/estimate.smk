@@ -1,0 +1,41 @@
+rule average_blocks:
+    """Reduce the shards, or another simulator's series, as a stream."""
+    localrule: True
+    input:
+        stamp=stamp("study"),
+        reference=tables("reference"),
+        shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
+    output:
+        tables("averages", "blocking", "cost"),
+    log:
+        "work/logs/studies/{study}/averages.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    priority: 10**9
+    resources:
+        mem_mb=1000,
+    params:
+        source=source,
+    script:
+        "../scripts/average_blocks.py"
+
+
+rule extrapolate_steps:
+    localrule: True
+    input:
+        tables("averages", "reference", "exact", "expansion", "conditions"),
+    output:
+        tables("extrapolation", "budget"),
+    log:
+        "work/logs/studies/{study}/extrapolation.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    priority: 10**9
+    resources:
+        mem_mb=500,
+    params:
+        source=source,
+    script:
+        "../scripts/extrapolate_steps.py"

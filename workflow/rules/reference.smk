@@ -1,0 +1,64 @@
+rule solve_reference:
+    input:
+        stamp=stamp("model"),
+    output:
+        tables("reference", "fields", "model"),
+    log:
+        "work/logs/studies/{study}/reference.log",
+    group:
+        "solves"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    priority: 10**9
+    resources:
+        mem_mb=lambda wildcards, attempt: grid_memory(entry(wildcards).study, attempt),
+        runtime=lambda wildcards, attempt: 10 * attempt,
+    params:
+        source=source,
+    script:
+        "../scripts/solve_reference.py"
+
+
+rule solve_method:
+    """The exact bias, the expansion and the order conditions of one scheme and noise."""
+    output:
+        parts(["work/methods/{key}"], "exact", "expansion", "conditions"),
+    log:
+        "work/logs/methods/{key}.log",
+    group:
+        "solves"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    priority: 5
+    resources:
+        mem_mb=lambda wildcards, attempt: grid_memory(PLAN.parts[wildcards.key][0], attempt),
+        runtime=lambda wildcards, attempt: attempt * (5 + 2 * step_count(wildcards)),
+    params:
+        source=part_source,
+        method=part_detail,
+    script:
+        "../scripts/solve_method.py"
+
+
+rule collect_biases:
+    localrule: True
+    input:
+        stamp=stamp("study"),
+        reference=tables("reference"),
+        methods=lambda wildcards: parts(entry(wildcards).methods, "exact"),
+    output:
+        tables("exact", "expansion", "conditions"),
+    log:
+        "work/logs/studies/{study}/biases.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    priority: 5
+    resources:
+        mem_mb=500,
+    params:
+        source=source,
+    script:
+        "../scripts/collect_biases.py"

@@ -1,0 +1,98 @@
+rule build_report:
+    localrule: True
+    input:
+        tables("extrapolation", "budget", "averages", "blocking", "cost"),
+        tables("reference", "fields", "model", "exact", "expansion", "conditions"),
+        claim_tables,
+    output:
+        page="reports/{study}/index.html",
+        figures=report(
+            directory("reports/{study}/figures"),
+            patterns=["{kind}-{subject}.png"],
+            caption="../report/figure.rst",
+            category="{study}",
+            labels={"figure": "{kind}", "of": "{subject}"},
+        ),
+        tables=directory("reports/{study}/tables"),
+    log:
+        "work/logs/studies/{study}/report.log",
+    conda:
+        ENVIRONMENT
+    threads: 2
+    priority: 10**9
+    resources:
+        mem_mb=1000,
+    params:
+        source=source,
+        captions=CAPTIONS,
+    script:
+        "../scripts/build_report.py"
+
+
+rule build_sweep:
+    localrule: True
+    input:
+        point_reports,
+    output:
+        tables=tables(
+            "reference", "averages", "extrapolation", "exact", "expansion", "budget", study="{sweep}"
+        ),
+        page="reports/{sweep}/index.html",
+        figures=report(
+            directory("reports/{sweep}/figures"),
+            patterns=["{kind}-{subject}.png"],
+            caption="../report/figure.rst",
+            category="{sweep}",
+            labels={"figure": "{kind}", "of": "{subject}"},
+        ),
+    log:
+        "work/logs/studies/{sweep}/sweep.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+    params:
+        points=lambda wildcards: PLAN.sweeps[wildcards.sweep],
+        captions=CAPTIONS,
+    script:
+        "../scripts/build_sweep.py"
+
+
+if config["paper"]:
+
+    rule build_paper:
+        localrule: True
+        input:
+            [f"reports/{name}/index.html" for name in PLAN.entries],
+        output:
+            tables=tables("claims", study="paper"),
+            page="reports/paper/index.html",
+        log:
+            "work/logs/paper.log",
+        conda:
+            ENVIRONMENT
+        threads: 1
+        resources:
+            mem_mb=1000,
+        params:
+            sources=[entry.study.source for entry in PLAN.entries.values()],
+        script:
+            "../scripts/build_paper.py"
+
+
+rule build_index:
+    localrule: True
+    input:
+        study_reports,
+    output:
+        page="reports/index.html",
+    log:
+        "work/logs/index.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=500,
+    script:
+        "../scripts/build_index.py"

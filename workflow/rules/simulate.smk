@@ -1,0 +1,41 @@
+rule compile_kernel:
+    localrule: True
+    output:
+        listing="work/kernels/{key}.py",
+    log:
+        "work/logs/kernels/{key}.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    priority: 10**9
+    resources:
+        mem_mb=1500,
+    params:
+        kernel=lambda wildcards: PLAN.kernels[wildcards.key][0],
+        replicas=lambda wildcards: PLAN.kernels[wildcards.key][1],
+    script:
+        "../scripts/compile_kernel.py"
+
+
+rule simulate_shard:
+    input:
+        kernel=shard_kernel,
+        reference=shard_reference,
+    output:
+        shard="work/shards/{key}/{first}-{stop}.parquet",
+    log:
+        "work/logs/shards/{key}/{first}-{stop}.log",
+    group:
+        lambda wildcards: "short_shards" if shard_seconds(wildcards) < SHORT_SECONDS else None
+    conda:
+        ENVIRONMENT
+    threads: 1
+    # The longest first, so that the short ones fill the end.
+    priority: lambda wildcards: min(math.ceil(shard_seconds(wildcards)), 10**8)
+    resources:
+        mem_mb=shard_memory,
+        runtime=shard_runtime,
+    params:
+        run=shard_run,
+    script:
+        "../scripts/simulate_shard.py"

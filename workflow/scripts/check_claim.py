@@ -1,0 +1,14 @@
+from pathlib import Path
+
+from ergostep.pipeline.job import logged
+from ergostep.resolve.load import resolve
+from ergostep.stages.claims import write_claim
+
+with logged(snakemake.log[0]):
+    write_claim(
+        resolve(snakemake.params.source),
+        snakemake.params.claim,
+        results=Path(snakemake.input.tables[0]).parent,
+        cache=Path("work/kernels"),
+        folder=Path(snakemake.output[0]).parent,
+    )

@@ -1,0 +1,10 @@
+from pathlib import Path
+
+from ergostep.pipeline.job import logged
+from ergostep.resolve.load import resolve
+from ergostep.stages.claims import collect_claims
+
+with logged(snakemake.log[0]):
+    parts = [Path(path).parent for path in snakemake.input.claims]
+    provenance = resolve(snakemake.params.source).provenance
+    collect_claims(parts, provenance, Path(snakemake.output[0]).parent)

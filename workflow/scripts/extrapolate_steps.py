@@ -1,0 +1,11 @@
+from pathlib import Path
+
+from ergostep.pipeline.job import logged
+from ergostep.resolve.load import resolve
+from ergostep.stages.budget import write_budget
+from ergostep.stages.extrapolation import write_extrapolation
+
+with logged(snakemake.log[0]):
+    study, folder = resolve(snakemake.params.source), Path(snakemake.output[0]).parent
+    write_extrapolation(study, folder)
+    write_budget(study, folder)
