@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.json as pj
 import pyarrow.parquet as pq
 
 from ergostep import __version__
@@ -87,10 +88,18 @@ def write_table(
         {k: v for k, v in row.items() if not isinstance(v, float) or math.isfinite(v)}
         for row in rows
     ]
-    assert {key for row in cleaned for key in row} <= set(fields.names)
-    table = pa.Table.from_pylist(cleaned, fields.with_metadata({"ergostep": json.dumps(about)}))
+    table = _from_rows(cleaned, fields).replace_schema_metadata({"ergostep": json.dumps(about)})
     with atomic(Path(folder) / f"{name}.parquet") as scratch, scratch.open("wb") as file:
         pq.write_table(table, file, write_page_checksum=True)
+
+
+def _from_rows(rows: list[Row], fields: pa.Schema) -> pa.Table:
+    """By way of JSON, which is exact. Table.from_pylist would import pandas into every job."""
+    if not rows:
+        return pa.Table.from_batches([], fields)
+    lines = pa.BufferReader("\n".join(map(json.dumps, rows)).encode())
+    strictly = pj.ParseOptions(explicit_schema=fields, unexpected_field_behavior="error")
+    return pj.read_json(lines, pj.ReadOptions(use_threads=False), strictly)
 
 
 def read_table(folder: str | Path, name: str) -> pa.Table:

@@ -35,6 +35,7 @@ rule stamp_settings:
         "work/logs/stamps/{scope}-{key}.log",
     conda:
         ENVIRONMENT
+    priority: 10**9
     params:
         folder=subpath(output[0], parent=True),
     shell:

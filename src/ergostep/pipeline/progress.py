@@ -12,6 +12,7 @@ _STAGES = {
     "solve_method": "solving for exact biases",
     "check_claim": "checking claims",
     "average_blocks": "averaging",
+    "extrapolate_steps": "extrapolating",
     "build_report": "writing the report",
 }
 

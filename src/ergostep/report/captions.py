@@ -19,13 +19,13 @@ CAPTIONS = {
         "unknown or too small to show."
     ),
     "work": (
-        "Work against accuracy. Each point is one step, run until its statistical error equals its "
+        "Each point is one step, run until its statistical error equals its "
         "bias, at the kernel speed measured in this study. Lower and further left is better."
     ),
-    "density": "The stationary density. A third coordinate is integrated out.",
+    "density": "Where the process spends its time, over its first two coordinates at most.",
     "psi": (
         "The solution psi of L psi = observable − mean. A start at x biases an average over time T "
-        "by −psi(x)/T. A third coordinate is averaged out."
+        "by −psi(x)/T."
     ),
     "mean": "The extrapolated mean with its interval, and the reference, along the sweep.",
     "sweep_bias": "The bias at the largest step along the sweep: exact where known, else simulated.",

@@ -20,6 +20,11 @@ class Tables:
     def of(self, name: str, key: Key, observable: str) -> list[Row]:
         return self(name, scheme=key.scheme, noise=key.noise, observable=observable)
 
+    def by_observable(self, name: str) -> list[Row]:
+        """Each observable's rows together, so that schemes can be compared."""
+        order = {observable: i for i, observable in enumerate(self.observables)}
+        return sorted(self(name), key=lambda row: order.get(row.get("observable", ""), 0))
+
     @property
     def keys(self) -> list[Key]:
         return list(dict.fromkeys(map(key_of, self("extrapolation"))))

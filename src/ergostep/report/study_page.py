@@ -43,7 +43,7 @@ def write_report(study: Study, root: Path, workers: int = 1) -> None:
     for (section, name), plot in plots:
         pictures[section].setdefault(name, []).append(rendered[plot.name])
 
-    sheets = {name: Sheet(name, tables(name)) for name in (*_SHEETS, *["claims"] * checked)}
+    sheets = {name: Sheet(name, tables.by_observable(name)) for name in (*_SHEETS, *["claims"] * checked)}
     for sheet in sheets.values():
         sheet.save(folder / "tables")
     failed = [f"{tally(claims)} See the claims below."] * any(

@@ -34,8 +34,9 @@ class Batch:
     def advance(self, edges: np.ndarray, step: float, decay: float = 0.0) -> np.ndarray:
         """Sums between neighbouring step counts in `edges`, indexed [replica, summand, block]."""
         sums = _aligned((len(edges) - 1) * self.kernel.summands, self.width)
-        arrays = self.state, self.streams, self._noise, sums, self.faults
-        self._advance(*arrays, np.ascontiguousarray(edges, np.int64), step, decay)
+        edges = np.ascontiguousarray(edges, np.int64)
+        arrays = self.state, self.streams, self._noise, sums, self.faults, edges
+        self._advance(*(array.ctypes.data for array in arrays), len(edges) - 1, step, decay)
         return sums.reshape(-1, self.kernel.summands, self.width).T
 
 

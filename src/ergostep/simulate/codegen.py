@@ -31,12 +31,12 @@ from ergostep.simulate.rows import noise_source, row_access
 load, store, splat = row_access(WIDTH)
 {sources}
 
-def advance(state, streams, noise, sums, faults, edges, step, decay):
-    """Run WIDTH replicas from step edges[0] to edges[-1], summing between neighbouring edges."""
+def advance(state, streams, noise, sums, faults, edges, blocks, step, decay):
+    """Run WIDTH replicas from step edges[0] to edges[blocks], summing between the edges."""
     h, sqrt_h = step, math.sqrt(step)
 {prologue}
     unsolved = load(faults, 1) > 0.0
-    for block in range(len(edges) - 1):
+    for block in range(blocks):
         for first in range(edges[block], edges[block + 1], {chunk}):
             count = min({chunk}, edges[block + 1] - first)
 {before}

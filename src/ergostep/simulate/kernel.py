@@ -1,23 +1,17 @@
-"""A generated kernel, and its compiled forms in a cache on disk."""
+"""A generated kernel: its name, its cost and how many replicas it should hold."""
 
 import ast
-import hashlib
-import importlib.util
-import shutil
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
 
-from ergostep.files import cannot_write, digest, locked, write_text
+from ergostep.files import digest
+from ergostep.simulate import machine
 
 WIDEST = 64
-# What a kernel's numbers depend on besides its own source. Numba's cache does not notice edits
-# to imported functions, so they are part of the kernel's name.
+# What a kernel's numbers depend on besides its own source.
 _RUNTIME = ("lanes", "maths", "rows", "streams", "vector")
-_SIGNATURE = "void(f8[:, ::1], u8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], f8, f8)"
 
 
 @cache
@@ -63,56 +57,14 @@ class Kernel:
 
     def width(self, replicas: int) -> int:
         """How many replicas to hold at once. It changes the speed, and never a result."""
-        from numba.core.registry import cpu_target
-
-        features = cpu_target.target_context.codegen().magic_tuple()[2]
-        register = 8 if "+avx512f" in features else 4
+        register = 8 if "+avx512f" in machine.processor()[1] else 4
         return min(register * self.registers, lanes_for(replicas))
 
     def compile(self, width: int, folder: Path) -> Callable[..., None]:
         """The kernel for `width` lanes, from the cache in `folder` if it is there and whole."""
-        return _compile(self, width, folder.resolve() / self.name)
+        return machine.load(self.source, width, folder.resolve() / self.name)
 
 
 def lanes_for(replicas: int) -> int:
     """The most lanes that this many replicas can use."""
     return min(WIDEST, max(4, 1 << (replicas - 1).bit_length()))
-
-
-@cache
-def _compile(kernel: Kernel, width: int, folder: Path) -> Callable[..., None]:
-    import numba
-
-    path = folder / f"width{width}" / "kernel.py"
-    checksum = path.with_name("checksum")
-    source = kernel.source.replace("\nload, store,", f"\nWIDTH = {width}\nload, store,", 1)
-    # One job compiles while the others wait. Damaged machine code could crash or, worse, run.
-    with locked(folder / f"width{width}.lock"):
-        before = _contents(path.parent)
-        if not checksum.exists() or checksum.read_bytes() != before.encode():
-            shutil.rmtree(path.parent, ignore_errors=True)
-            write_text(path, source)
-        advance = _import(path, f"ergostep_kernel_{kernel.name}_{width}").advance
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
-        try:
-            compiled = numba.njit(_SIGNATURE, cache=True, error_model="numpy", nogil=True)(advance)
-        except OSError as error:
-            raise cannot_write(path.parent / "__pycache__", error) from error
-        finally:
-            numba.config.CACHE_DIR = usual
-        if (after := _contents(path.parent)) != before:
-            write_text(checksum, after)
-    return compiled
-
-
-def _contents(folder: Path) -> str:
-    files = sorted([*folder.glob("kernel.py"), *folder.glob("__pycache__/*.nb[ci]")])
-    return digest([(file.name, hashlib.blake2b(file.read_bytes()).digest()) for file in files])
-
-
-def _import(path: Path, name: str) -> Any:
-    spec: Any = importlib.util.spec_from_file_location(name, path)
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    # Without a bytecode file, which the checksum would not cover.
-    exec(spec.loader.source_to_code(path.read_bytes(), str(path)), module.__dict__)
-    return module

@@ -16,26 +16,20 @@ from ergostep.simulate.vector import INTEGER, Vec
 _DRAW_WIDTH = 16
 
 
-def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
-    return context.make_array(kind)(context, builder, array).data
-
-
 def row_access(width: int) -> tuple[Any, Any, Any]:
     """`load(array, row)`, `store(array, row, lanes)` and `splat(scalar)` for this width."""
 
     @intrinsic
     def load(typing: Any, array: Any, row: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            data = _data(context, builder, array, args[0])
-            return vector.load(builder, data, builder.mul(args[1], INTEGER(width)), width).value
+            return vector.load(builder, args[0], builder.mul(args[1], INTEGER(width)), width).value
 
         return Lanes(width)(array, types.int64), lower
 
     @intrinsic
     def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            data = _data(context, builder, array, args[0])
-            vector.store(data, builder.mul(args[1], INTEGER(width)), Vec(builder, args[2]))
+            vector.store(args[0], builder.mul(args[1], INTEGER(width)), Vec(builder, args[2]))
 
         return types.void(array, types.int64, Lanes(width)), lower
 
@@ -59,8 +53,7 @@ def noise_source(noise: str, width: int) -> Any:
     @intrinsic
     def draw(typing: Any, streams: Any, array: Any, first: Any, count: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            words = _data(context, builder, streams, args[0])
-            out = _data(context, builder, array, args[1])
+            words, out = args[:2]
             end = builder.add(args[2], args[3])
             state = [cgutils.alloca_once(builder, ir.VectorType(INTEGER, group)) for _ in range(4)]
             row = cgutils.alloca_once(builder, INTEGER)

@@ -29,6 +29,10 @@ def _lists(values: np.ndarray, rows: int) -> pa.Array:
     return pa.Array.from_buffers(pa.large_list(items.type), rows, [None, offsets], children=[items])
 
 
+def _values(column: pa.ChunkedArray) -> np.ndarray:
+    return np.concatenate([np.from_dlpack(chunk.flatten()) for chunk in column.chunks])
+
+
 def write_shard(path: str | Path, shard: Shard) -> None:
     arrays = {"coarse": shard.coarse, "fine": shard.fine, "faults": shard.faults}
     about = {
@@ -57,7 +61,7 @@ def read_shard(path: str | Path) -> Shard:
         )
         about = json.loads(table.schema.metadata[b"ergostep"])
         arrays = {
-            name: table[name].combine_chunks().values.to_numpy().reshape(shape)
+            name: _values(table[name]).reshape(shape)
             for name, shape in about["shapes"].items()
         }
         return Shard(**about["fields"], **arrays)
