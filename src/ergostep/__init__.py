@@ -3,7 +3,30 @@
 Only the names in `__all__` are public. Every submodule is private and may change.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from ergostep.errors import RunError, StudyError
 
+if TYPE_CHECKING:
+    from ergostep.api import PoissonSolution, Results, Study, build_study, load_study
+
 __version__ = "0.1.0"
-__all__ = ["RunError", "StudyError", "__version__"]
+__all__ = [
+    "PoissonSolution",
+    "Results",
+    "RunError",
+    "Study",
+    "StudyError",
+    "__version__",
+    "build_study",
+    "load_study",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Every job imports this package, and few need the libraries behind the interface."""
+    if name not in __all__:
+        raise AttributeError(f"module 'ergostep' has no attribute {name!r}")
+    from ergostep import api
+
+    return getattr(api, name)

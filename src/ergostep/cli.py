@@ -75,6 +75,9 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--output", type=Path, metavar="FILE", help="default: STUDY-plan.yaml, beside the study"
     )
+    plan.add_argument(
+        "--all-schemes", action="store_true", help="try the built-in schemes beside the study's"
+    )
     add("schemes", "list the schemes, with their order, cost and requirements")
     add("schema", "print the JSON schema of study files, for editors")
     return parser

@@ -20,7 +20,6 @@ rule check_claim:
 
 
 rule collect_claims:
-    localrule: True
     input:
         stamp=stamp("study"),
         claims=lambda wildcards: parts(entry(wildcards).claims, "claims"),
@@ -28,6 +27,7 @@ rule collect_claims:
         tables("claims", "claim_curves"),
     log:
         "work/logs/studies/{study}/claims.log",
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1

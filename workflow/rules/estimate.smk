@@ -1,6 +1,4 @@
 rule average_blocks:
-    """Reduce the shards, or another simulator's series, as a stream."""
-    localrule: True
     input:
         stamp=stamp("study"),
         reference=tables("reference"),
@@ -9,10 +7,12 @@ rule average_blocks:
         tables("averages", "blocking", "cost"),
     log:
         "work/logs/studies/{study}/averages.log",
+    priority: 10**9
+    """Reduce the shards, or another simulator's series, as a stream."""
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1
-    priority: 10**9
     resources:
         mem_mb=1000,
     params:
@@ -22,17 +22,17 @@ rule average_blocks:
 
 
 rule extrapolate_steps:
-    localrule: True
     input:
         tables("averages", "reference", "exact", "expansion", "conditions"),
     output:
         tables("extrapolation", "budget"),
     log:
         "work/logs/studies/{study}/extrapolation.log",
+    priority: 10**9
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1
-    priority: 10**9
     resources:
         mem_mb=500,
     params:

@@ -1,13 +1,13 @@
 rule compile_kernel:
-    localrule: True
     output:
         listing="work/kernels/{key}.py",
     log:
         "work/logs/kernels/{key}.log",
+    priority: 10**9
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1
-    priority: 10**9
     resources:
         mem_mb=1500,
     params:
@@ -25,13 +25,13 @@ rule simulate_shard:
         shard="work/shards/{key}/{first}-{stop}.parquet",
     log:
         "work/logs/shards/{key}/{first}-{stop}.log",
+    # The longest first, so that the short ones fill the end.
+    priority: lambda wildcards: min(math.ceil(shard_seconds(wildcards)), 10**8)
     group:
         lambda wildcards: "short_shards" if shard_seconds(wildcards) < SHORT_SECONDS else None
     conda:
         ENVIRONMENT
     threads: 1
-    # The longest first, so that the short ones fill the end.
-    priority: lambda wildcards: min(math.ceil(shard_seconds(wildcards)), 10**8)
     resources:
         mem_mb=shard_memory,
         runtime=shard_runtime,

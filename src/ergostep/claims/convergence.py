@@ -80,7 +80,7 @@ def _bias_against_time(b: Bench, label: str) -> Results:
         label,
         "T times the bias, against −psi(start)",
         constant,
-        (measured, error),
+        (float(measured), float(error)),
         0.1 * abs(constant),
     )
     yield Curve("bias_time", "|psi(start)| / T", times, abs(constant) / times, style="guide")

@@ -1,6 +1,5 @@
 """The statistical error: variance, correlation, block intervals and ensembles."""
 
-import itertools
 import math
 
 import numpy as np
@@ -139,7 +138,7 @@ def ensemble(b: Bench) -> Results:
 
     h, limit = b.steps[-1], truth + b.biases[-1]
     counts = max(1, count_steps(b.relaxation / 2, h)) * np.arange(2, 9)
-    edges = [0, *itertools.chain(*zip(counts, counts + 1, strict=True))]
+    edges = np.append(0, np.column_stack([counts, counts + 1]))
     excess, errors = mean_and_error(
         b.sums(kernel, h, edges, min(replicas, 2**19))[:, 0, 1::2] - limit
     )

@@ -35,7 +35,8 @@ def _show_series(study: SeriesStudy) -> None:
             for name, i in zip(study.observables, file.columns, strict=True)
         )
         print(
-            f"  {file.path.name}: {file.key.label}, step {file.step:g}, a row every {file.interval:g}; {columns}"
+            f"  {file.path.name}: {file.key.label}, step {file.step:g}, a row every "
+            f"{file.interval:g}; {columns}"
         )
 
 
@@ -67,7 +68,8 @@ def _show_model(study: ModelStudy) -> None:
         & NO_VECTOR_FORM
     ):
         print(
-            f"\nwarning: {', '.join(sorted(slow))} has no vector form, so the simulation will be slow."
+            f"\nwarning: {', '.join(sorted(slow))} has no vector form, so the simulation will be "
+            "slow."
         )
 
 
@@ -77,11 +79,13 @@ def _show_work(study: ModelStudy, plan: Plan) -> None:
     print(f"\nSchemes: {'; '.join(key.label for key in ladders_of(study))}")
     print(f"Steps: {', '.join(f'{h:g}' for h in spec.steps)}")
     print(
-        f"Replicas: {spec.replicas:,}, each for time {spec.time:g}, with burn-in {chosen if spec.burn_in is None else f'{spec.burn_in:g}'}"
+        f"Replicas: {spec.replicas:,}, each for time {spec.time:g}, with burn-in "
+        f"{chosen if spec.burn_in is None else f'{spec.burn_in:g}'}"
     )
     runs = [run for run, _ in plan.runs.values()]
     steps = spec.replicas * sum(run.seconds / run.kernel.seconds for run in runs)
     seconds = max(spec.replicas, 12) * sum(run.seconds for run in runs)
     print(
-        f"Work: {plain(steps, 2)} steps in {plan.shard_count:,} simulation jobs, roughly {duration(seconds)} of one core."
+        f"Work: {plain(steps, 2)} steps in {plan.shard_count:,} simulation jobs, roughly "
+        f"{duration(seconds)} of one core."
     )

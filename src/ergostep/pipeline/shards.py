@@ -36,7 +36,7 @@ def tile(folder: Path, replicas: int, size: int) -> list[Span]:
     kept: dict[int, int] = {}
     for _, first, stop in sorted(found):
         kept.setdefault(first, -stop)
-    spans, position = [], 0
+    spans, position = list[Span](), 0
     for first in [*sorted(f for f in kept if f < replicas), replicas]:
         if first >= position:
             # On a fixed lattice, so that planning again halfway gives the same shards.

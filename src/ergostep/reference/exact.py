@@ -39,7 +39,7 @@ def stationary(transfer: Transfer) -> Dense:
 def scheme_law(
     step: Step, size: float, functions: Sequence[Expr], start: Grid, tolerance: float = 3e-10
 ) -> SchemeLaw:
-    """With Y the centred observable, the asymptotic variance is size * sum of E Y_0 Y_n over all n."""
+    """The asymptotic variance is size * the sum of E Y_0 Y_n, with Y the centred observable."""
     observed, count = step.observe(functions), len(functions)
     noisy = not symbols_of(observed).isdisjoint(step.draws)
 

@@ -1,7 +1,6 @@
 """Differential operators on a grid."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -37,7 +36,9 @@ class Operator:
         matrix = np.zeros((self.grid.size, self.grid.size))
         for orders, coefficient in self.terms.items():
             factors = map(derivative_matrix, self.grid.axes, orders)
-            term = reduce(np.kron, factors, np.ones((1, 1)))
+            term = np.ones((1, 1))
+            for factor in factors:
+                term = np.kron(term, factor)
             term *= coefficient[:, None]
             matrix += term
         return matrix

@@ -34,9 +34,24 @@ class Solution:
     spectral_gap: float
     gap_error: float
 
+    def density_at(self, points: np.ndarray) -> np.ndarray:
+        """`points` is indexed [coordinate, point]."""
+        inside = [
+            axis.periodic | ((axis.low < x) & (x < axis.low + axis.length))
+            for axis, x in zip(self.grid.axes, points, strict=True)
+        ]
+        density = self.grid.interpolate(self.mass, points) / self.grid.cell
+        return np.where(np.all(inside, axis=0), np.maximum(density, 0.0), 0.0)
+
+    def psi_at(self, i: int, points: np.ndarray) -> np.ndarray:
+        """For function i. On a line, psi is sound only where the density is not negligible."""
+        sound = self.density_at(points) * self.grid.cell > 1e-9 * self.mass.max()
+        on_torus = all(axis.periodic for axis in self.grid.axes)
+        return np.where(sound | on_torus, self.grid.interpolate(self.psi[i], points), np.nan)
+
 
 def working_grid(model: Model, functions: Sequence[Expr], roughness: float = 1e-4) -> Grid:
-    """A cheap grid on which the stationary density is roughly right, for refinement to start from."""
+    """A cheap grid on which the stationary density is roughly right, to start refining from."""
     if model.dimension > GRID_DIMENSION:
         raise Unavailable(
             f"too many dimensions: a grid serves up to {GRID_DIMENSION}, and the model has "

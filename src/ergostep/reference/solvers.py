@@ -75,7 +75,7 @@ class Dense(Solver):
     def slow_modes(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:
         if self.grid.size <= 400:
             return linalg.eig(self.matrix.T)
-        # Seen from far to the right, the nearest eigenvalues are the rightmost, even if they rotate.
+        # From far to the right, the nearest eigenvalues are the rightmost, even if they rotate.
         pole = 2 * frequency
         shifted = self.matrix.copy()
         shifted.flat[:: self.grid.size + 1] -= pole

@@ -7,6 +7,7 @@ import numpy as np
 
 from ergostep.model.expression import ZERO, Expr
 from ergostep.model.sde import Langevin, Model
+from ergostep.reference.refine import Unavailable
 
 Field = tuple[Expr, ...]
 
@@ -23,6 +24,13 @@ class Standing:
     """How many brackets take the noise in every direction: 0 if it is elliptic."""
     margins: tuple[float, ...] = ()
     """For each depth, the least singular value of the fields, relative to their typical size."""
+
+    def require(self) -> None:
+        if self.holds is False:
+            raise Unavailable(
+                f"degenerate: {self.description}, so the stationary measure need not be unique "
+                "and averages may depend on the start"
+            )
 
 
 def check_standing(model: Model) -> Standing:

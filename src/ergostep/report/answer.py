@@ -152,9 +152,15 @@ def _orders_missed(tables: Tables) -> Iterator[str]:
             (r["powers"][0] for r in limits if r["powers_source"] == "predicted"), default=math.inf
         )
         if declared and lowest < declared:
-            yield f"{key.label} is declared to be of order {declared}, but its bias is of order {lowest:g} here."
+            yield (
+                f"{key.label} is declared to be of order {declared}, but its bias is of order "
+                f"{lowest:g} here."
+            )
         elif declared and any(r["powers_source"] == "fitted" for r in limits):
-            yield f"{key.label} is declared to be of order {declared}, but the averages show a lower one."
+            yield (
+                f"{key.label} is declared to be of order {declared}, but the averages show a "
+                "lower one."
+            )
 
 
 def _series_missed(tables: Tables) -> Iterator[str]:
@@ -172,8 +178,9 @@ def _series_missed(tables: Tables) -> Iterator[str]:
                 missed += [key.label] if abs(bias - sum(parts)) > allowed + 1e-7 else []
     if missed:
         yield (
-            f"The predicted series misses the exact bias even at the smallest step, for "
-            f"{_listing(list(dict.fromkeys(missed)))}. The steps are outside the asymptotic range: add smaller ones."
+            "The predicted series misses the exact bias even at the smallest step, for "
+            f"{_listing(list(dict.fromkeys(missed)))}. The steps are outside the asymptotic "
+            "range: add smaller ones."
         )
 
 
@@ -184,9 +191,13 @@ def next_step(tables: Tables) -> str:
     rows = [answer.row for answer in found if answer.row and answer.row["std_error"] > 0]
     if any(row["truncation_error"] > row["statistical_error"] for row in rows):
         worst = max(row["truncation_error"] / row["statistical_error"] for row in rows)
-        return f"Truncation is {plain(worst, 2)} times the statistical error. For a narrower interval, add a smaller step."
+        return (
+            f"Truncation is {plain(worst, 2)} times the statistical error. For a narrower "
+            "interval, add a smaller step."
+        )
     return (
-        "The error is mostly statistical. Four times the time or the replicas would halve the interval."
+        "The error is mostly statistical. Four times the time or the replicas would halve the "
+        "interval."
         if rows
         else "Nothing is left to do."
     )
@@ -195,6 +206,6 @@ def next_step(tables: Tables) -> str:
 def tally(claims: list[Row]) -> str:
     counts = Counter(row["verdict"] for row in claims)
     return (
-        f"Of {len(claims)} checks of the theory, {counts['holds']} hold, {counts['fails']} fail and "
-        f"{counts['inconclusive']} are inconclusive."
+        f"Of {len(claims)} checks of the theory, {counts['holds']} hold, {counts['fails']} fail "
+        f"and {counts['inconclusive']} are inconclusive."
     )

@@ -2,17 +2,17 @@
 
 CAPTIONS = {
     "bias": (
-        "Size of the bias against the step. Points are simulated, with one standard error; a hollow "
-        "point is within two of zero. Where they exist, solid lines join the exact biases and dashed "
-        "lines are the predicted series. Grey lines show the slope of each order."
+        "Size of the bias against the step. Points are simulated, with one standard error; a "
+        "hollow point is within two of zero. Where they exist, solid lines join the exact biases "
+        "and dashed lines are the predicted series. Grey lines show the slope of each order."
     ),
     "extrapolation": (
         "Simulated averages with their intervals, and the fitted curves that carry them to step 0. "
         "The estimates stand side by side left of 0, and their intervals include truncation."
     ),
     "blocking": (
-        "Standard error against block length, at each scheme's smallest step. It is sound where the "
-        "curve is flat. The marker is the length that was used."
+        "Standard error against block length, at each scheme's smallest step. It is sound where "
+        "the curve is flat. The marker is the length that was used."
     ),
     "budget": (
         "The three errors of the plain average at each scheme's smallest step. A missing bar is "
@@ -28,20 +28,33 @@ CAPTIONS = {
         "by −psi(x)/T."
     ),
     "mean": "The extrapolated mean with its interval, and the reference, along the sweep.",
-    "sweep_bias": "The bias at the largest step along the sweep: exact where known, else simulated.",
-    "brackets": "How far the noise and its Lie brackets are from losing a direction, at the worst point.",
+    "sweep_bias": (
+        "The bias at the largest step along the sweep: exact where known, else simulated."
+    ),
+    "brackets": (
+        "How far the noise and its Lie brackets are from losing a direction, at the worst point."
+    ),
     "bias_step": "Bias from a fixed start with no burn-in, once its 1/T part is taken out.",
-    "bias_time": "Bias from a fixed start against the averaged time, less the scheme's long-run bias.",
+    "bias_time": (
+        "Bias from a fixed start against the averaged time, less the scheme's long-run bias."
+    ),
     "mse_time": "Mean-square error: it falls as 1/T until it meets the square of the step's bias.",
     "mse_step": "Mean-square error at the longest time, against the step.",
     "paths": "Errors of single paths' running averages, and the envelope K step^p + C T^(−0.4).",
-    "error_work": "Root-mean-square error after N steps, with decreasing steps and with the best constant one.",
+    "error_work": (
+        "Root-mean-square error after N steps, with decreasing steps and with the best constant "
+        "one."
+    ),
     "richardson": "Exact bias after each level of Richardson-Romberg extrapolation.",
     "distance": "Distances between the scheme's stationary measure and the true one.",
     "residual": "The mean of L applied to a test function, which is zero under the true law.",
     "identity": "Stein's identity: the simulated mean of L psi against the exact bias.",
-    "variance": "T times the variance of a time average, against the value from the Poisson equation.",
-    "correlation": "Autocorrelation of the observable. It decays at least as fast as the spectral gap says.",
+    "variance": (
+        "T times the variance of a time average, against the value from the Poisson equation."
+    ),
+    "correlation": (
+        "Autocorrelation of the observable. It decays at least as fast as the spectral gap says."
+    ),
     "coverage": "How often a block interval of c standard errors misses the scheme's exact mean.",
     "relaxation": "The ensemble's error from stopping at time t.",
     "ensemble": "Statistical error of an ensemble and of a time average, at equal cost.",

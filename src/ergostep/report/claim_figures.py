@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -59,7 +60,7 @@ def _draw(rows: Sequence[Row], colour: str, title: str, axes: Axes) -> None:
         elif style == "faint":
             axes.plot(x, y, color=colour, alpha=0.35, linewidth=0.6, label="single paths")
         else:
-            look = {
+            look: dict[str, Any] = {
                 "marker": MARKERS[measured % len(MARKERS)],
                 "markerfacecolor": "white" if measured % 2 else colour,
             }

@@ -10,14 +10,16 @@ from ergostep.tables import Row, grouped
 _STATEMENTS = {
     "assumption": (
         "The standing assumption",
-        "The noise is elliptic, or Lie brackets span every direction and the stationary measure is unique.",
+        "The noise is elliptic, or Lie brackets span every direction and the stationary measure "
+        "is unique.",
     ),
     "bias": ("Bias", "From any start, the bias of a time average is O(step^p + 1/T)."),
     "mean_square": ("Mean-square error", "The mean-square error is O(step^2p + 1/T)."),
     "paths": ("Single paths", "Almost surely, the error is at most K step^p + C T^(−1/2 + ε)."),
     "decreasing_steps": (
         "Decreasing steps",
-        "For order 1, steps that fall as n^(−1/3) and a constant step of N^(−1/3) both give an error of order N^(−1/3).",
+        "For order 1, steps that fall as n^(−1/3) and a constant step of N^(−1/3) both give an "
+        "error of order N^(−1/3).",
     ),
     "expansion": (
         "The Talay-Tubaro expansion",
@@ -29,7 +31,8 @@ _STATEMENTS = {
     ),
     "stein": (
         "Stein's identity",
-        "Under the scheme's law, the mean of L psi is the bias, and the mean of L f is O(step^p) for any f.",
+        "Under the scheme's law, the mean of L psi is the bias, and the mean of L f is O(step^p) "
+        "for any f.",
     ),
     "variance": (
         "Variance and correlation",

@@ -9,7 +9,10 @@ from markupsafe import Markup
 from ergostep.study.formula import Term, normalise, parse
 from ergostep.study.schema import ModelSpec
 
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lamda mu nu xi pi rho sigma tau phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta kappa lamda mu nu xi pi rho sigma tau phi chi "
+    "psi omega"
+)
 _LETTERS = {
     n.replace("lamda", "lambda"): unicodedata.lookup(f"GREEK SMALL LETTER {n.upper()}")
     for n in _GREEK.split()

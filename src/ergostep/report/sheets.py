@@ -64,7 +64,8 @@ _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
         },
     ),
     "budget": (
-        "The three errors of each plain average. Deviation is the distance from the scheme's exact mean, in standard errors.",
+        "The three errors of each plain average. Deviation is the distance from the scheme's "
+        "exact mean, in standard errors.",
         _RUN
         | {
             "step-size bias": _plain("step_bias"),
@@ -75,7 +76,8 @@ _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
         },
     ),
     "conditions": (
-        "Weak order on this model, from the moments of one step. The order of the stationary bias can be higher.",
+        "Weak order on this model, from the moments of one step. The order of the stationary "
+        "bias can be higher.",
         _METHOD
         | {
             "declared order": _text("declared_order"),

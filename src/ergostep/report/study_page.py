@@ -43,7 +43,9 @@ def write_report(study: Study, root: Path, workers: int = 1) -> None:
     for (section, name), plot in plots:
         pictures[section].setdefault(name, []).append(rendered[plot.name])
 
-    sheets = {name: Sheet(name, tables.by_observable(name)) for name in (*_SHEETS, *["claims"] * checked)}
+    sheets = {
+        name: Sheet(name, tables.by_observable(name)) for name in (*_SHEETS, *["claims"] * checked)
+    }
     for sheet in sheets.values():
         sheet.save(folder / "tables")
     failed = [f"{tally(claims)} See the claims below."] * any(
@@ -87,8 +89,8 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
     if not study.model.on_torus:
         remarks.append(
             "The theory is proved on the torus. This model has a coordinate on the real line, so "
-            "it lies outside what is proved: results rest on the stationary law having light tails, "
-            "and on the scheme staying stable."
+            "it lies outside what is proved: results rest on the stationary law having light "
+            "tails, and on the scheme staying stable."
         )
     if math.isnan(reference["spectral_gap"]) and not is_unsound_model(reference["status"]):
         remarks.append(
@@ -128,7 +130,9 @@ def _advice(tables: Tables) -> Iterator[str]:
             if len(places) == len(finest)
             else f"for {', '.join(places[:4])}{' and others' * (len(places) > 4)}"
         )
-        yield f"At the smallest step, the {dominant} error dominates {where}. To lower it, {advice}."
+        yield (
+            f"At the smallest step, the {dominant} error dominates {where}. To lower it, {advice}."
+        )
 
 
 def reproduction(source: Source) -> dict[str, Any]:

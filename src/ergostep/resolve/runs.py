@@ -44,7 +44,8 @@ def _ladder(study: ModelStudy, method: Method, psi: dict[str, Expr]) -> Ladder:
     if (size := len(walk([*step.next_state, *distinct]))) > limits.KERNEL_OPERATIONS:
         raise study.document.error(
             ("observables",),
-            f"take a step to {size:,} operations, more than the limit of {limits.KERNEL_OPERATIONS:,}.",
+            f"take a step to {size:,} operations, more than the limit of "
+            f"{limits.KERNEL_OPERATIONS:,}.",
         )
     kernel = generate(step, distinct)
     scheme = [x.rank for x in step.next_state] if method.spec.stages else method.scheme.name

@@ -53,7 +53,7 @@ class _Algebra(Symbolic):
         if name not in self.names and (draw := _DRAW.fullmatch(name)):
             xi = self.stages.draw()
             self.names[f"xi{draw[2]}"] = _Vector(xi, "noise")
-            self.names[f"dW{draw[2]}"] = _Vector(self.stages.sqrt_h * xi, "noise")
+            self.names[f"dW{draw[2]}"] = _Vector(xi * self.stages.sqrt_h, "noise")
         if name in _ARITY and name not in self.names:
             raise FormulaError(f"'{name}' needs its argument, as in {name}(X).")
         if name not in self.names and name not in FUNCTIONS:

@@ -38,7 +38,7 @@ def _split(word: str, s: Stages) -> Vector:
             p = p + share * s.at(model.force, np.concatenate([q, p]))
         else:
             variance = -apply("expm1", -2 * model.friction * share) * (model.mass / model.beta)
-            p = apply("exp", -model.friction * share) * p + apply("sqrt", variance) * s.draw()
+            p = p * apply("exp", -model.friction * share) + s.draw() * apply("sqrt", variance)
     return np.concatenate([q, p])
 
 

@@ -106,7 +106,7 @@ class Stages:
         return vector(fresh)
 
     def dW(self) -> Vector:
-        return self.sqrt_h * self.draw()
+        return self.draw() * self.sqrt_h
 
     def solve(self, image: Callable[[Vector], Vector], guess: Vector) -> Vector:
         """The y near `guess` with y = image(y)."""

@@ -1,4 +1,4 @@
-"""The weak trapezoidal scheme of Anderson and Mattingly (Commun. Math. Sci. 9, 2011), theta = 1/2."""
+"""Anderson and Mattingly's weak trapezoidal scheme (Commun. Math. Sci. 9, 2011), theta = 1/2."""
 
 import numpy as np
 

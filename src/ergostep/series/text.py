@@ -37,7 +37,7 @@ class TextFile:
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         """Arrays indexed [row, column]."""
-        number, recent = self.layout.first_row + 1, []
+        number, recent = self.layout.first_row + 1, list[str]()
         with self._open() as file:
             for _ in itertools.islice(file, self.layout.first_row):
                 pass

@@ -12,7 +12,7 @@ _MAX_MULTIPLE = 4
 def reuse_angles(outputs: Sequence[Expr]) -> list[Expr]:
     """Get the sine and cosine of n*x from those of x, where the step needs those anyway."""
     angles = list(dict.fromkeys(e.args[0] for e in walk(outputs) if e.op in _TRIG))
-    present, rewrites = set(angles), {}
+    present, rewrites = set(angles), dict[Expr, Expr]()
     for angle in angles:
         factor, rest = split_factor(angle)
         for n in range(_MAX_MULTIPLE, 1, -1) if factor.op == "constant" else ():
@@ -32,7 +32,7 @@ def carried(
     """
     order = walk(outputs)
     present = set(order) | {apply(f, e.args[0]) for e in order if e.op in _TRIG for f in _TRIG}
-    of_state, costly = set(state), set()
+    of_state, costly = set(state), set[Expr]()
     for expr in order:
         if expr.args and all(arg in of_state or arg.uniform for arg in expr.args):
             of_state.add(expr)

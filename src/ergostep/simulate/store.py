@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -60,9 +61,8 @@ def read_shard(path: str | Path) -> Shard:
             use_threads=False
         )
         about = json.loads(table.schema.metadata[b"ergostep"])
-        arrays = {
-            name: _values(table[name]).reshape(shape)
-            for name, shape in about["shapes"].items()
+        arrays: dict[str, Any] = {
+            name: _values(table[name]).reshape(shape) for name, shape in about["shapes"].items()
         }
         return Shard(**about["fields"], **arrays)
     except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:

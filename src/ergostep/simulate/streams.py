@@ -14,7 +14,7 @@ from ergostep.simulate.vector import Vec
 
 
 def seed_streams(key: str, first: int, count: int) -> np.ndarray:
-    """The four state words of replicas `first` onward. They depend on `key` and the replica alone."""
+    """The four state words of replicas `first` onward, from `key` and the replica alone."""
     words = np.frombuffer(hashlib.blake2b(key.encode(), digest_size=32).digest(), "<u8")
     z = words[:, None] + np.arange(first, first + count, dtype=np.uint64) * 0x9E3779B97F4A7C15
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9

@@ -43,7 +43,9 @@ class _Losses:
             "lost_replicas": self.count,
             "first_lost_time": self.first,
             "last_lost_time": self.last,
-            "status": f"{what.format(f'{self.count} of {replicas} replicas')}, {when}. Use a smaller step",
+            "status": (
+                f"{what.format(f'{self.count} of {replicas} replicas')}, {when}. Use a smaller step"
+            ),
         }
 
 

@@ -20,11 +20,7 @@ _PLOTTED = 12
 
 def require_sound(study: ModelStudy, standing: Standing) -> None:
     """Raise Unavailable unless a grid solve is wanted, and would mean something."""
-    if standing.holds is False:
-        raise Unavailable(
-            f"degenerate: {standing.description}, so the stationary measure need not be unique "
-            "and averages may depend on the start"
-        )
+    standing.require()
     if not study.spec.reference:
         raise Unavailable("not asked for: the study has `reference: false`")
 
@@ -32,7 +28,8 @@ def require_sound(study: ModelStudy, standing: Standing) -> None:
 def write_reference(study: Study, folder: Path) -> None:
     if isinstance(study, SeriesStudy):
         model: Row = {"status": NO_MODEL}
-        rows, fields = [{"observable": name, "status": NO_MODEL} for name in study.observables], []
+        rows = [{"observable": name, "status": NO_MODEL} for name in study.observables]
+        fields: list[Row] = []
     else:
         model, rows, fields = _solve(study)
     write_table(folder, "model", [model], study.provenance)
@@ -80,16 +77,7 @@ def _use_known_mean(row: Row, known: float | None) -> None:
 
 
 def _rows(study: ModelStudy, solution: Solution) -> Iterator[Row]:
-    grid, start = solution.grid, np.array(study.start)[:, None]
-    # On a line, psi is sound only where the density is not negligible.
-    inside = all(
-        a.periodic or a.low < x < a.low + a.length
-        for a, x in zip(grid.axes, study.start, strict=True)
-    )
-    inside &= (
-        study.model.on_torus
-        or grid.interpolate(solution.mass, start)[0] > 1e-9 * solution.mass.max()
-    )
+    start = np.array(study.start)[:, None]
     for i, name in enumerate(study.observables):
         values = {
             "mean": float(solution.mean[i]),
@@ -102,7 +90,7 @@ def _rows(study: ModelStudy, solution: Solution) -> Iterator[Row]:
             "error": float(solution.mean_error[i]),
             "variance_error": float(solution.variance_error[i]),
             "gap_error": solution.gap_error,
-            "psi_start": float(grid.interpolate(solution.psi[i], start)[0]) if inside else math.nan,
+            "psi_start": float(solution.psi_at(i, start)[0]),
             "source": "poisson",
             "status": f"unresolved: no affordable grid fixes the {missing}" if missing else OK,
         }

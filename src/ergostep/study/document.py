@@ -74,6 +74,10 @@ def read_text(path: Path) -> str:
         ) from None
 
 
+def as_yaml(data: Any) -> str:
+    return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
 def parse_document(text: str, origin: str) -> Document:
     document = Document(origin, re.sub(r"\r\n?", "\n", text).translate(_ODD_SPACES))
     loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)

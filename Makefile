@@ -1,0 +1,49 @@
+PYTHON ?= python3
+CORES ?= all
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: study paper test test-cluster test-browser lint bench calibrate schema
+
+study: .venv/run.ready
+	$(BIN)/ergostep run $$(sed -n 's/^  - //p' config/config.yaml) --cores $(CORES)
+
+paper: .venv/run.ready
+	$(BIN)/ergostep paper --cores $(CORES)
+
+test: .venv/dev.ready
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+test-cluster: .venv/dev.ready
+	$(BIN)/pytest -m cluster
+
+test-browser: .venv/dev.ready
+	$(BIN)/pytest -m browser
+
+lint: .venv/dev.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow/rules
+	$(BIN)/snakemake --lint
+
+bench: .venv/peers.ready
+	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.kernels --avx2
+	$(BIN)/python -m benchmarks.pipeline
+
+calibrate: .venv/peers.ready
+	$(BIN)/python -m benchmarks.calibrate
+
+schema: .venv/run.ready
+	$(BIN)/ergostep schema > config/study.schema.json
+
+.venv/run.ready: requirements/run.txt pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) -r $<
+	$(PIP) --no-deps --editable .
+	touch $@
+
+.venv/%.ready: requirements/%.txt .venv/run.ready
+	$(PIP) -r $<
+	touch $@

@@ -1,0 +1,145 @@
+"""The Python interface."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ergostep import tables
+from ergostep.errors import RunError, StudyError, suggest
+from ergostep.files import write_text
+from ergostep.model.build import Builder
+from ergostep.pipeline.plan import Plan
+from ergostep.reference.poisson import Solution, solve_poisson
+from ergostep.reference.refine import Unavailable
+from ergostep.reference.standing import check_standing
+from ergostep.resolve.load import read_sources, require_name, resolve
+from ergostep.resolve.study import ModelStudy, Source
+from ergostep.study.document import as_yaml
+from ergostep.study.formula import FormulaError
+
+
+@dataclass(frozen=True)
+class Results:
+    """A finished study's files. `out` is the folder that holds `results` and `reports`."""
+
+    name: str
+    out: str | Path = "."
+
+    @property
+    def report(self) -> Path:
+        return Path(self.out) / "reports" / self.name / "index.html"
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A table such as "extrapolation", with its provenance in `attrs`."""
+        if name not in tables.NAMES:
+            raise KeyError(f"'{name}' is not a table. {suggest(name, tables.NAMES)}")
+        table = tables.read_table(Path(self.out) / "results" / self.name, name)
+        frame = table.to_pandas()
+        frame.attrs = tables.provenance_of(table)
+        return frame
+
+
+@dataclass(frozen=True)
+class PoissonSolution:
+    """The solution of L psi = phi - mean. A value that could not be resolved is NaN."""
+
+    mean: float
+    error: float
+    asymptotic_variance: float
+    spectral_gap: float
+    _solution: Solution = field(repr=False)
+
+    def density(self, *coordinates: ArrayLike) -> np.ndarray:
+        """The stationary density, given an array for each coordinate."""
+        return self._at(self._solution.density_at, coordinates)
+
+    def psi(self, *coordinates: ArrayLike) -> np.ndarray:
+        """With stationary mean zero. On the real line it is NaN where the density is negligible."""
+        return self._at(partial(self._solution.psi_at, 0), coordinates)
+
+    def _at(
+        self, function: Callable[[np.ndarray], np.ndarray], coordinates: tuple[ArrayLike, ...]
+    ) -> np.ndarray:
+        if len(coordinates) != (dimension := len(self._solution.grid.axes)):
+            raise TypeError(f"give {dimension} coordinates, not {len(coordinates)}")
+        points = np.array(np.broadcast_arrays(*coordinates), float)
+        return function(points.reshape(dimension, -1)).reshape(points.shape[1:])
+
+
+class Study:
+    """A validated study. Get one from `load_study` or `build_study`."""
+
+    def __init__(self, _source: Source, _path: Path | None) -> None:
+        Plan([_source])
+        self._source, self._path = _source, _path
+
+    @property
+    def name(self) -> str:
+        return self._source.stem
+
+    def run(self, out: str | Path = ".", *, cores: int | None = None) -> Results:
+        """As `ergostep run` does, in a process of its own. Finished work is not redone."""
+        out = Path(out).absolute()
+        path = self._path or out / "work" / "studies" / f"{self.name}.yaml"
+        if self._path is None:
+            write_text(path, self._source.text)
+        command = [sys.executable, "-m", "ergostep", "run", str(path), "--out", str(out)]
+        done = subprocess.run(
+            [*command, "--cores", str(cores or "all")], capture_output=True, text=True
+        )
+        if done.returncode:
+            message = done.stderr.partition("error: ")[2].strip() or done.stderr
+            raise (StudyError if done.returncode == 2 else RunError)(message)
+        return Results(self.name, out)
+
+    def solve_poisson(self, formula: str) -> PoissonSolution:
+        """For an observable's name, or any formula. Raises RunError if no solution can be had."""
+        study = resolve(self._source)
+        if not isinstance(study, ModelStudy):
+            raise StudyError(f"{self.name}: lists series, and has no model to solve for.")
+        if formula in study.observables:
+            function = study.observables[formula].function
+        else:
+            try:
+                function = Builder(study.document, study.spec.model, study.spec.start).function(
+                    formula
+                )
+            except FormulaError as error:
+                raise StudyError(f"{formula!r}: {error}") from None
+        try:
+            check_standing(study.model).require()
+            found = solve_poisson(study.model, [function])
+        except Unavailable as reason:
+            raise RunError(f"{self.name}: {reason}") from None
+        mean, error_of_mean, variance = (
+            float(v[0]) for v in (found.mean, found.mean_error, found.asymptotic_variance)
+        )
+        return PoissonSolution(mean, error_of_mean, variance, found.spectral_gap, found)
+
+
+def load_study(path: str | Path) -> Study:
+    """Raises StudyError, naming the line and the fix, if the file is not a valid study."""
+    return Study(read_sources([path])[0], Path(path).absolute())
+
+
+def build_study(name: str, settings: Mapping[str, Any]) -> Study:
+    """From the keys of a study file. Paths of series start from the current folder."""
+    require_name(name, "build_study")
+    data = json.loads(json.dumps(dict(settings), default=_plain))
+    for entry in data["series"] if isinstance(data.get("series"), list) else [data.get("series")]:
+        if isinstance(entry, dict) and isinstance(entry.get("file"), str):
+            entry["file"] = str(Path(entry["file"]).expanduser().absolute())
+    return Study(Source(name, as_yaml(data), Path.cwd(), name), None)
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

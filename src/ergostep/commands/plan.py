@@ -1,0 +1,135 @@
+"""`ergostep plan`."""
+
+import math
+import shlex
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from ergostep.errors import RunError, StudyError
+from ergostep.estimate.planning import Design, cheapest_design
+from ergostep.files import write_text
+from ergostep.reference.poisson import solve_poisson
+from ergostep.reference.refine import Unavailable
+from ergostep.reference.standing import check_standing
+from ergostep.report.numbers import duration
+from ergostep.resolve.load import points_of, read_sources, resolve
+from ergostep.resolve.study import Method, ModelStudy
+from ergostep.schemes.catalogue import SCHEMES
+from ergostep.schemes.step import NotApplicable
+from ergostep.stages.forecast import Outlook, outlook
+from ergostep.stages.reference import require_sound
+from ergostep.status import is_unsound_model
+from ergostep.study import limits
+from ergostep.study.document import as_yaml
+from ergostep.study.formula import FormulaError
+from ergostep.study.schema import SchemeSpec
+
+_HEADER = "# Written by `ergostep plan`"
+
+
+def main(arguments: Namespace) -> None:
+    (source,) = read_sources([arguments.study])
+    study = resolve(points_of(source)[0])
+    if not isinstance(study, ModelStudy) or study.spec.sweep:
+        raise StudyError(f"{arguments.study}: a plan needs one model. Delete `sweep` or `series`.")
+    output = arguments.output or arguments.study.with_name(f"{source.stem}-plan.yaml")
+    if output.exists() and not (
+        output.is_file() and output.read_bytes().startswith(_HEADER.encode())
+    ):
+        raise StudyError(f"{output}: exists and is not a plan, so it was left alone. Use --output.")
+    if not 1e-12 <= arguments.tolerance <= 1e12:
+        raise StudyError("--tolerance must lie between 1e-12 and 1e12. Rescale the observables.")
+    if arguments.all_schemes:
+        study = replace(
+            study, methods=list({m.key: m for m in [*study.methods, *_built_in(study)]}.values())
+        )
+
+    options = list(_options(study, arguments.tolerance))
+    if not options:
+        raise RunError(f"{arguments.study}: no scheme reaches that error, for the reasons above.")
+    seconds, found, settings = min(options, key=lambda option: option[0])
+    scheme = found.method.spec.model_dump(exclude_none=True)
+    data = {key: value for key, value in study.document.data.items() if key != "claims"}
+    basis = "predicted constants" if all(f.predicted for f in found.forecasts) else "a pilot run"
+    summary = (
+        f"for a root-mean-square error of {arguments.tolerance:g} in each extrapolated mean, from "
+        f"{basis}.",
+        f"Expected time in kernels: {duration(seconds)} of one core.",
+    )
+    write_text(
+        output,
+        f"{_HEADER} {summary[0]}\n# "
+        f"{summary[1]}\n{as_yaml(data | {'schemes': [scheme]} | settings)}",
+    )
+    print(f"\nCheapest: {found.method.key.label}, {summary[0]}\n{summary[1]}")
+    print(f"Wrote {output}. Run it with:\n  ergostep run {shlex.quote(str(output))}")
+
+
+def _built_in(study: ModelStudy) -> Iterator[Method]:
+    for scheme in SCHEMES.values():
+        for noise in ("gaussian", "three_point"):
+            with suppress(NotApplicable, FormulaError):
+                yield Method(
+                    SchemeSpec(scheme=scheme.name, noise=noise),
+                    scheme,
+                    scheme.step(study.model, noise),
+                )
+
+
+def _gap(study: ModelStudy) -> float:
+    try:
+        require_sound(study, check_standing(study.model))
+        return solve_poisson(study.model, study.functions, 1e-4).spectral_gap
+    except Unavailable as reason:
+        if is_unsound_model(str(reason)):
+            raise RunError(
+                f"{study.source.origin}: no run can reach that error. {reason}."
+            ) from None
+        return math.nan
+
+
+def _options(
+    study: ModelStudy, tolerance: float
+) -> Iterator[tuple[float, Outlook, dict[str, Any]]]:
+    gap = _gap(study)
+    with TemporaryDirectory() as cache:
+        for method in study.methods:
+            try:
+                found = outlook(study, method, gap, Path(cache))
+                if not found.forecasts:
+                    raise Unavailable("no observable varies")
+                design = cheapest_design(found.forecasts, found.largest_step, tolerance)
+                if design is None:
+                    raise Unavailable("its bias stays too large at every step tried")
+                seconds, settings = _settings(found, design, gap)
+            except Unavailable as reason:
+                print(f"{method.key.label}: {reason}")
+                continue
+            shown = ", ".join(f"{key} {value}" for key, value in settings.items())
+            print(f"{method.key.label}: {duration(seconds)}, with {shown}")
+            yield seconds, found, settings
+
+
+def _settings(found: Outlook, design: Design, gap: float) -> tuple[float, dict[str, Any]]:
+    """Enough replicas for an error bar and for parallel jobs, each long next to its burn-in."""
+    burn_in = float(f"{max(found.burn_in, 16 / gap if gap > 0 else 0.0):.3g}")
+    shortest = max(10 * burn_in, 100 * design.steps[0])
+    wanted = max(256, min(design.work / found.steps_per_second, limits.REPLICAS))
+    replicas = 2 ** max(2, int(math.log2(max(1, min(wanted, design.time / shortest)))))
+    time = float(f"{max(design.time / replicas, shortest / 2):.3g}")
+    if time / design.steps[-1] > limits.STEPS_PER_REPLICA:
+        raise Unavailable("it would take more steps than a study may have")
+    seconds = (
+        max(replicas, 16) * (time + burn_in) * float(sum(1 / design.steps)) / found.steps_per_second
+    )
+    return seconds, {
+        "steps": design.steps.tolist(),
+        "time": time,
+        "burn_in": burn_in,
+        "replicas": replicas,
+    }

@@ -1,0 +1,14 @@
+rule stamp_settings:
+    """Replace the file that names a study's settings, so that the stages after it run again."""
+    localrule: True
+    output:
+        "work/stamps/{scope}/{key}",
+    log:
+        "work/logs/stamps/{scope}-{key}.log",
+    conda:
+        ENVIRONMENT
+    priority: 10**9
+    params:
+        folder=subpath(output[0], parent=True),
+    shell:
+        "rm -f {params.folder:q}/* 2> {log:q} && touch {output:q}"
