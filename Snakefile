@@ -1,4 +1,4 @@
-"""ergostep: from study files to tables and reports."""
+# ergostep: from study files to tables and reports.
 
 from pathlib import Path
 
@@ -24,8 +24,8 @@ include: "workflow/rules/report.smk"
 
 rule all:
     default_target: True
-    localrule: True
     input:
         # As targets, stamps are made even where the files that follow them exist.
         PLAN.stamps(),
         "reports/index.html",
+    localrule: True

@@ -1,4 +1,4 @@
-"""The plan, and the questions that rules ask of it."""
+# The plan, and the questions that rules ask of it.
 
 import math
 import sys

@@ -1,3 +1,4 @@
+# Reduce the shards, or another simulator's series, as a stream.
 rule average_blocks:
     input:
         stamp=stamp("study"),
@@ -8,7 +9,6 @@ rule average_blocks:
     log:
         "work/logs/studies/{study}/averages.log",
     priority: 10**9
-    """Reduce the shards, or another simulator's series, as a stream."""
     localrule: True
     conda:
         ENVIRONMENT

@@ -5,12 +5,12 @@ rule solve_reference:
         tables("reference", "fields", "model"),
     log:
         "work/logs/studies/{study}/reference.log",
+    priority: 10**9
     group:
         "solves"
     conda:
         ENVIRONMENT
     threads: 1
-    priority: 10**9
     resources:
         mem_mb=lambda wildcards, attempt: grid_memory(entry(wildcards).study, attempt),
         runtime=lambda wildcards, attempt: 10 * attempt,
@@ -20,18 +20,18 @@ rule solve_reference:
         "../scripts/solve_reference.py"
 
 
+# The exact bias, the expansion and the order conditions of one scheme and noise.
 rule solve_method:
-    """The exact bias, the expansion and the order conditions of one scheme and noise."""
     output:
         parts(["work/methods/{key}"], "exact", "expansion", "conditions"),
     log:
         "work/logs/methods/{key}.log",
+    priority: 5
     group:
         "solves"
     conda:
         ENVIRONMENT
     threads: 1
-    priority: 5
     resources:
         mem_mb=lambda wildcards, attempt: grid_memory(PLAN.parts[wildcards.key][0], attempt),
         runtime=lambda wildcards, attempt: attempt * (5 + 2 * step_count(wildcards)),
@@ -43,7 +43,6 @@ rule solve_method:
 
 
 rule collect_biases:
-    localrule: True
     input:
         stamp=stamp("study"),
         reference=tables("reference"),
@@ -52,10 +51,11 @@ rule collect_biases:
         tables("exact", "expansion", "conditions"),
     log:
         "work/logs/studies/{study}/biases.log",
+    priority: 5
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1
-    priority: 5
     resources:
         mem_mb=500,
     params:

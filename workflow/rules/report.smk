@@ -1,5 +1,4 @@
 rule build_report:
-    localrule: True
     input:
         tables("extrapolation", "budget", "averages", "blocking", "cost"),
         tables("reference", "fields", "model", "exact", "expansion", "conditions"),
@@ -16,10 +15,11 @@ rule build_report:
         tables=directory("reports/{study}/tables"),
     log:
         "work/logs/studies/{study}/report.log",
+    priority: 10**9
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 2
-    priority: 10**9
     resources:
         mem_mb=1000,
     params:
@@ -30,12 +30,17 @@ rule build_report:
 
 
 rule build_sweep:
-    localrule: True
     input:
         point_reports,
     output:
         tables=tables(
-            "reference", "averages", "extrapolation", "exact", "expansion", "budget", study="{sweep}"
+            "reference",
+            "averages",
+            "extrapolation",
+            "exact",
+            "expansion",
+            "budget",
+            study="{sweep}",
         ),
         page="reports/{sweep}/index.html",
         figures=report(
@@ -47,6 +52,7 @@ rule build_sweep:
         ),
     log:
         "work/logs/studies/{sweep}/sweep.log",
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1
@@ -62,7 +68,6 @@ rule build_sweep:
 if config["paper"]:
 
     rule build_paper:
-        localrule: True
         input:
             [f"reports/{name}/index.html" for name in PLAN.entries],
         output:
@@ -70,6 +75,7 @@ if config["paper"]:
             page="reports/paper/index.html",
         log:
             "work/logs/paper.log",
+        localrule: True
         conda:
             ENVIRONMENT
         threads: 1
@@ -82,13 +88,13 @@ if config["paper"]:
 
 
 rule build_index:
-    localrule: True
     input:
         study_reports,
     output:
         page="reports/index.html",
     log:
         "work/logs/index.log",
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1

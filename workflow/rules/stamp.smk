@@ -1,13 +1,13 @@
+# Replace the file that names a study's settings, so that the stages after it run again.
 rule stamp_settings:
-    """Replace the file that names a study's settings, so that the stages after it run again."""
-    localrule: True
     output:
         "work/stamps/{scope}/{key}",
     log:
         "work/logs/stamps/{scope}-{key}.log",
+    priority: 10**9
+    localrule: True
     conda:
         ENVIRONMENT
-    priority: 10**9
     params:
         folder=subpath(output[0], parent=True),
     shell:
