@@ -10,7 +10,7 @@ from ergostep.model.expression import ONE, Expr, apply, multiples, total
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid
 from ergostep.reference.operator import generator, on_grid
-from ergostep.reference.poisson import centre, working_grid
+from ergostep.reference.poisson import centre, psi_of, working_grid
 from ergostep.reference.solvers import solver_for
 
 _DEGREES = {1: 12, 2: 6, 3: 3}
@@ -28,7 +28,7 @@ def fit_psi(model: Model, functions: Sequence[Expr], tolerance: float = 1e-4) ->
     values = on_grid(model, basis, grid) * root
     fits = []
     for phi in centred:
-        chosen, weights = _select(values, solver.solve(phi, adjoint=False) * root, tolerance)
+        chosen, weights = _select(values, psi_of(model, solver, phi) * root, tolerance)
         fits.append(
             total(_rounded(w, 5) * basis[i] for i, w in zip(chosen, weights, strict=True) if i)
         )

@@ -107,6 +107,16 @@ class Grid:
                 )
         return values.ravel()
 
+    def smooth(self, field: np.ndarray, order: int) -> np.ndarray:
+        """An exponential filter along each line, which keeps polynomials below `order`."""
+        values = field.reshape(self.shape)
+        for i, axis in enumerate(self.axes):
+            if not axis.periodic:
+                damping = np.exp(-30 * (np.arange(axis.modes + 1) / axis.modes) ** order)
+                spectrum = np.fft.rfft(np.moveaxis(values, i, -1)) * damping
+                values = np.moveaxis(np.fft.irfft(spectrum, axis.size), -1, i)
+        return values.ravel()
+
     def resample(self, field: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
         """The field on the product of `lines`, which has some positions for each axis."""
         pairs = zip(self.axes, lines, strict=True)

@@ -111,11 +111,11 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
             "does not exist"
         )
     values = np.where(error <= TRUSTED * level.scales, level.values, np.nan)
-    psi = np.array([solver.solve(phi, adjoint=False) for phi in centred]).reshape(centred.shape)
+    psi = np.array([psi_of(model, solver, phi) for phi in centred]).reshape(centred.shape)
     return Solution(
         grid=level.grid,
         mass=solver.mass,
-        psi=psi - (psi @ solver.mass)[:, None],
+        psi=psi,
         mean=values[:count],
         mean_error=error[:count] + 4e-16 * np.abs(level.values[:count]),
         asymptotic_variance=values[count:-2],
@@ -123,6 +123,21 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
         spectral_gap=float(gap) if gap_error < 0.1 * gap else np.nan,
         gap_error=float(gap_error),
     )
+
+
+def psi_of(model: Model, solver: Solver, centred: np.ndarray) -> np.ndarray:
+    """On a line, psi jumps where the box's ends meet, and so rings throughout.
+
+    That is filtered out, at the order which best keeps the equation where the mass lies.
+    """
+    psi = solver.solve(centred, adjoint=False)
+    if not model.on_torus:
+        operator = generator(model, solver.grid)
+        psi = min(
+            (solver.grid.smooth(psi, order) for order in (4, 6, 8, 12)),
+            key=lambda trial: np.abs(operator.apply(trial) - centred) @ np.abs(solver.mass),
+        )
+    return psi - psi @ solver.mass
 
 
 def centre(values: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,13 +8,14 @@ import ctypes
 import hashlib
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
+from ergostep.errors import RunError
 from ergostep.files import atomic, digest, locked
 
 _ENTRY = "advance"
@@ -22,7 +23,12 @@ _SIGNATURE = (
     "void(CPointer(f8), CPointer(u8), CPointer(f8), CPointer(f8), CPointer(f8), CPointer(i8), "
     "i8, f8, f8)"
 )
-_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, ctypes.c_int64, *[ctypes.c_double] * 2)
+# Numba's calling convention puts two pointers first, for a result and an exception.
+_PROTOTYPE = ctypes.CFUNCTYPE(
+    ctypes.c_int, *[ctypes.c_void_p] * 8, ctypes.c_int64, *[ctypes.c_double] * 2
+)
+_CONVENTION = 1
+"""Raise it when the way to call a kernel changes, so that cached code is not used."""
 _CHECKSUM_BYTES = 32
 
 
@@ -49,7 +55,16 @@ def optimised_module(source: str, width: int) -> Any:
     exec(compile(source, "<kernel>", "exec"), names)
     function = numba.cfunc(_SIGNATURE, error_model="numpy")(names[_ENTRY])
     module = llvm.parse_assembly(function.inspect_llvm())
-    module.get_function(function.native_name).name = _ENTRY
+    # The C wrapper needs symbols that only an imported Numba has, and one unresolved symbol
+    # silently leaves others unlinked. So drop the wrapper, and call what it wraps.
+    module.get_function(function.native_name).linkage = "internal"
+    module.get_function(function.native_name.removeprefix("cfunc.")).name = _ENTRY
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, llvm.create_pass_builder(_target(), llvm.create_pipeline_tuning_options()))
+    for needed in (f.name for f in module.functions if f.is_declaration):
+        if not needed.startswith("llvm.") and not hasattr(ctypes.CDLL(None), needed):
+            raise RunError(f"a kernel needs {needed}, which this system's C library lacks.")
     return module
 
 
@@ -60,7 +75,7 @@ def assembly(source: str, width: int) -> str:
 @cache
 def load(source: str, width: int, folder: Path) -> Callable[..., None]:
     """From the cache in `folder`, if it is there and whole. Damaged code must never run."""
-    path = folder / f"{width}-{digest(processor(), llvmlite.__version__)}.o"
+    path = folder / f"{width}-{digest(processor(), llvmlite.__version__, _CONVENTION)}.o"
     code = _read(path)
     if code is None:
         # One job compiles while the others wait.
@@ -73,7 +88,8 @@ def load(source: str, width: int, folder: Path) -> Callable[..., None]:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    function: Any = _PROTOTYPE(engine.get_function_address(_ENTRY))
+    unused = (ctypes.c_void_p * 1)(), (ctypes.c_void_p * 1)()
+    function: Any = partial(_PROTOTYPE(engine.get_function_address(_ENTRY)), *unused)
     function.engine = engine  # The code lives as long as its engine.
     return function
 

@@ -1,0 +1,1 @@
+"""Measurements of speed, scale and calibration. docs/performance.md has the results."""

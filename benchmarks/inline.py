@@ -1,0 +1,56 @@
+"""The workflow's stages in one process, for those who repeat them too often to start jobs."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ergostep.resolve.load import resolve
+from ergostep.resolve.runs import ladders_of
+from ergostep.resolve.study import ModelStudy, SeriesStudy, Source, Study
+from ergostep.stages.averages import write_averages
+from ergostep.stages.bias import write_biases
+from ergostep.stages.budget import write_budget
+from ergostep.stages.exact import write_method
+from ergostep.stages.extrapolation import write_extrapolation
+from ergostep.stages.reference import write_reference
+from ergostep.stages.series import write_series_averages
+from ergostep.stages.simulation import simulate_shard
+from ergostep.study.document import as_yaml
+
+STUDIES = Path(__file__).parents[1] / "config" / "studies"
+
+
+def settings_of(name: str, **changes: Any) -> dict[str, Any]:
+    """A shipped study's keys, with some replaced."""
+    return yaml.safe_load((STUDIES / f"{name}.yaml").read_text(encoding="utf-8")) | changes
+
+
+def study_of(settings: dict[str, Any], folder: Path = Path()) -> Any:
+    return resolve(Source("study", as_yaml(settings), folder, "study.yaml"))
+
+
+def solve(study: Study, folder: Path) -> None:
+    """The tables that need no simulation."""
+    write_reference(study, folder)
+    parts = []
+    for i, method in enumerate(study.methods if isinstance(study, ModelStudy) else []):
+        parts.append(folder / f"method{i}")
+        write_method(study, method, parts[-1])
+    write_biases(study, parts, folder)
+
+
+def estimate(study: Study, folder: Path, cache: Path) -> None:
+    """The tables that follow those of `solve`."""
+    if isinstance(study, SeriesStudy):
+        write_series_averages(study, folder)
+    else:
+        replicas, shards = study.spec.replicas, []
+        for run in (run for ladder in ladders_of(study).values() for run in ladder.runs):
+            shards.append(folder / run.name / f"0-{replicas}.parquet")
+            simulate_shard(run, 0, replicas, cache, folder / "reference.parquet", shards[-1])
+        write_averages(study, shards, folder)
+        for shard in set(shards):
+            shard.unlink()
+    write_extrapolation(study, folder)
+    write_budget(study, folder)

@@ -1,0 +1,34 @@
+import itertools
+
+import pytest
+from hypothesis import settings
+
+from benchmarks import inline
+from ergostep.report.results import Tables
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=200
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def cache(tmp_path_factory, worker_id):
+    """One kernel cache for all workers."""
+    base = tmp_path_factory.getbasetemp()
+    return (base if worker_id == "master" else base.parent) / "kernels"
+
+
+@pytest.fixture
+def tables_of(tmp_path, cache):
+    """Runs a study's stages in this process. The first lands in results/study."""
+    names = itertools.chain(["study"], map(str, itertools.count()))
+
+    def run(settings, *, simulate=True):
+        study, folder = inline.study_of(settings, tmp_path), tmp_path / "results" / next(names)
+        inline.solve(study, folder)
+        if simulate:
+            inline.estimate(study, folder, cache)
+        return Tables(folder)
+
+    return run
