@@ -34,6 +34,7 @@ bench: .venv/peers.ready
 
 calibrate: .venv/peers.ready
 	$(BIN)/python -m benchmarks.calibrate
+	$(BIN)/python -m benchmarks.estimators
 
 schema: .venv/run.ready
 	$(BIN)/ergostep schema > config/study.schema.json

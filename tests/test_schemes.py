@@ -15,7 +15,7 @@ from ergostep.schemes.catalogue import SCHEMES
 from ergostep.simulate.shard import Simulation
 from ergostep.stages.averages import Reduction
 from ergostep.stages.exact import start_grid
-from tests.models import cosine, on_circle, sheared, shipped, swirl, washboard
+from tests.models import cosine, sheared, shipped, swirl, washboard
 
 
 def tilted(**changes):

@@ -3,12 +3,12 @@ model:
   state: {x: 2*pi, y: 2*pi}
   drift:
     x: sin(y) + 0.3*sin(x)
-    y: 0.5*cos(x) + 0.5*sin(y)
+    y: sin(y) - 0.5*sin(x)
   diffusion:
     x: [0]
-    y: [1]
+    y: [sqrt(2)]
 observables:
-  cos: cos(x)
+  cosines: cos(x) + cos(y)
 schemes: [euler, heun]
 steps: [0.4, 0.2, 0.1, 0.05]
 time: 2e3

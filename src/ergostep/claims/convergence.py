@@ -55,7 +55,7 @@ def bias(b: Bench) -> Results:
 def _bias_against_step(b: Bench, label: str) -> Results:
     """From the start with no burn-in. The control variate takes out the 1/T term and the noise."""
     kernel, time = b.kernel([controlled(b.step, b.phi, b.psi)]), 2000 * b.relaxation
-    replicas = b.affordable(kernel, np.sum(time / b.steps), 4096)
+    replicas = b.affordable(kernel, np.sum(time / b.steps), 2**16)
     means = np.hstack([b.means(kernel, h, 0, time, replicas) for h in b.steps])
     biases, errors = mean_and_error(means - b.known("mean"))
     yield Finding(

@@ -137,16 +137,18 @@ def ensemble(b: Bench) -> Results:
     )
 
     h, limit = b.steps[-1], truth + b.biases[-1]
-    counts = max(1, count_steps(b.relaxation / 2, h)) * np.arange(2, 9)
+    counts = max(1, count_steps(b.relaxation / 2, h)) * np.arange(1, 13)
     edges = np.append(0, np.column_stack([counts, counts + 1]))
     excess, errors = mean_and_error(
         b.sums(kernel, h, edges, min(replicas, 2**19))[:, 0, 1::2] - limit
     )
-    # An envelope, since the error may oscillate as it decays.
+    # An envelope over several relaxation times, since the error may oscillate as it decays.
     envelope, times = np.maximum.accumulate(np.abs(excess)[::-1])[::-1], h * counts
-    rate, error = (
-        fit_rate(np.exp(-times), envelope, errors) if counts[1] > counts[0] + 1 else NOTHING
-    )
+    lag = times[6] - times[0]
+    rates = np.log(envelope[:3] / envelope[6:9]) / lag
+    rate, error = rates.mean(), math.hypot(rates.std(ddof=1), errors[8] / envelope[8] / lag)
+    if envelope[8] < 4 * errors[8] or counts[1] == counts[0] + 1:
+        rate, error = NOTHING
     gap = b.known("spectral_gap")
     yield Finding(
         label,

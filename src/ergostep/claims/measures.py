@@ -16,7 +16,7 @@ from ergostep.reference.solvers import solver_for
 from ergostep.reference.transfer import Transfer
 from ergostep.schemes.control import controlled
 
-_HALVINGS = 6
+_HALVINGS = 7
 
 
 def expansion(b: Bench) -> Results:
@@ -46,11 +46,8 @@ def expansion(b: Bench) -> Results:
         )
 
     for level, power in enumerate(sorted({b.order, *(p for p in b.powers if p > b.order)})[:3]):
-        rate = (
-            fit_rate(steps, biases, errors, steps)
-            if level
-            else fit_rate(steps[-4:], biases[-4:], errors[-4:], steps[-4:])
-        )
+        last = np.flatnonzero(np.abs(biases) > 30 * errors)[-3:]
+        rate = fit_rate(steps[last], biases[last], errors[last], steps[last])
         yield Finding("thm:expan", f"order at Richardson-Romberg level {level}", power, rate)
         yield Curve("richardson", f"level {level}", steps, np.abs(biases))
         yield guide("richardson", steps, biases, power)
@@ -122,7 +119,7 @@ def _residual(b: Bench) -> Results:
     pairs = zip(b.model.generator(tests), tests, strict=True)
     kernel = b.kernel([controlled(b.step, image, test) for image, test in pairs])
     time = max(spec.time, 100 * b.steps[0])
-    replicas = b.affordable(kernel, np.sum(1.25 * time / b.steps), 4096)
+    replicas = b.affordable(kernel, np.sum(1.25 * time / b.steps), 2**16)
     means, errors = mean_and_error(
         np.stack([b.means(kernel, h, time / 4, time, replicas) for h in b.steps], 1)
     )
@@ -149,7 +146,7 @@ def _identity(b: Bench) -> Results:
     """L is applied to a formula for psi, and simulated. The bias is from the transfer operator."""
     kernel = b.kernel([controlled(b.step, b.model.generator([b.psi])[0], b.psi)])
     time = 200 * b.relaxation
-    replicas = b.affordable(kernel, np.sum(1.1 * time / b.steps), 4096)
+    replicas = b.affordable(kernel, np.sum(1.1 * time / b.steps), 2**16)
     means, errors = mean_and_error(
         np.hstack([b.means(kernel, h, time / 10, time, replicas) for h in b.steps])
     )

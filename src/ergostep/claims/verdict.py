@@ -10,6 +10,8 @@ HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 Measurement = tuple[float, float]
 """A value and its error."""
 NOTHING: Measurement = (math.nan, math.nan)
+# The share of a value that the next term may well have, at the largest step.
+_PLAUSIBLE = 0.3
 
 
 @dataclass(frozen=True)
@@ -58,29 +60,29 @@ def fit_rate(
 ) -> Measurement:
     """The power p in |y| = C x^p, from the values that stand clear of their errors.
 
-    `correction` is the shape of the next term, such as the step. With four points or more it is
-    fitted too, so that p is the asymptotic rate.
+    `correction` is the shape of the next term, such as the step. It is fitted too, so that p is
+    the asymptotic rate. Where the data cannot fix it, its plausible size widens the error.
     """
     kept = np.abs(y) > 4 * errors
     if kept.sum() < 3 or len(set(np.sign(y[kept]))) > 1:
         return NOTHING
     spread = np.maximum(errors[kept] / np.abs(y[kept]), 1e-6)
-    columns = [np.ones(kept.sum()), np.log(x[kept])]
-    plain = _slope(columns, np.log(np.abs(y[kept])), spread)
-    if correction is None or kept.sum() < 4:
+    design = np.column_stack([np.ones(kept.sum()), np.log(x[kept])]) / spread[:, None]
+    data = np.log(np.abs(y[kept])) / spread
+    plain = _slope(design, data)
+    if correction is None:
         return plain
-    value, error = _slope([*columns, correction[kept]], np.log(np.abs(y[kept])), spread)
-    if abs(value - plain[0]) < 2 * error and plain[1] < error:
-        return plain  # The correction is not seen, and would only add noise.
+    shape = correction[kept] / correction[kept].max()
+    design = np.vstack([np.column_stack([design, shape / spread]), [0, 0, 1 / _PLAUSIBLE]])
+    value, error = _slope(design, np.append(data, 0))
     # The term after the correction is not fitted, and is taken as a third of its effect.
     return value, math.hypot(error, (value - plain[0]) / 3)
 
 
-def _slope(columns: list[np.ndarray], data: np.ndarray, spread: np.ndarray) -> Measurement:
-    design = np.column_stack(columns) / spread[:, None]
+def _slope(design: np.ndarray, data: np.ndarray) -> Measurement:
     inverse = np.linalg.pinv(design)
-    fit = inverse @ (data / spread)
-    misfit = np.sum((design @ fit - data / spread) ** 2) / (len(data) - len(columns))
+    fit = inverse @ data
+    misfit = np.sum((design @ fit - data) ** 2) / (len(data) - len(fit))
     return float(fit[1]), float(np.linalg.norm(inverse[1]) * math.sqrt(max(misfit, 1.0)))
 
 

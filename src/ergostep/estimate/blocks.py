@@ -92,6 +92,4 @@ def choose_level(levels: list[Level]) -> tuple[Level, bool]:
             if level.blocks >= _FEWEST_BLOCKS and level.per_replica >= 4:
                 return levels[i + 2], True
             break
-    if replicas > 1:
-        return levels[-1], True
     return next((level for level in levels if level.blocks <= 8), levels[-1]), False

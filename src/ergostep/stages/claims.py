@@ -35,7 +35,7 @@ _VAGUE = "too faint: the measurement is not sharp enough to decide"
 
 
 def write_claim(
-    study: ModelStudy, claim: str, results: Path, cache: Path, folder: Path, seconds: float = 2.5
+    study: ModelStudy, claim: str, results: Path, cache: Path, folder: Path, seconds: float = 4.0
 ) -> None:
     findings: list[Row] = []
     curves: list[Row] = []

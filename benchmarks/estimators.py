@@ -1,0 +1,100 @@
+"""Our error bar beside pyblock's, pymbar's and emcee's, on the same single series."""
+
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import emcee
+import numpy as np
+import pyblock
+from pymbar import timeseries
+from scipy.signal import lfilter
+
+from benchmarks import inline
+from benchmarks.calibrate import CASES, score
+from benchmarks.table import show_header, show_row
+from ergostep.estimate.blocks import Estimate
+from ergostep.resolve.runs import ladders_of
+from ergostep.simulate.batch import batches
+from ergostep.stages.averages import interval
+from ergostep.stages.series import average_series
+from ergostep.status import OK
+from ergostep.tables import read_rows
+
+SERIES, LENGTH, BURN = 1000, 2**17, 10_000
+Verdict = tuple[Estimate, bool]
+"""An estimate, and whether the tool stands by it."""
+
+
+def _ours(values: np.ndarray) -> Verdict:
+    found = average_series(values, np.ones(len(values), np.int64), 1.0, BURN)
+    return found.estimate, found.status == OK
+
+
+def _pyblock(values: np.ndarray) -> Verdict:
+    levels = pyblock.blocking.reblock(values)
+    (best,) = pyblock.blocking.find_optimal_block(len(values), levels)
+    level = levels[-1 if math.isnan(best) else best]
+    return Estimate(values.mean(), float(level.std_err), math.inf), not math.isnan(best)
+
+
+def _from_inefficiency(values: np.ndarray, inefficiency: float) -> Estimate:
+    return Estimate(values.mean(), math.sqrt(values.var() * inefficiency / len(values)), math.inf)
+
+
+def _pymbar(values: np.ndarray) -> Verdict:
+    return _from_inefficiency(values, timeseries.statistical_inefficiency(values)), True
+
+
+def _emcee(values: np.ndarray) -> Verdict:
+    """By default it refuses a series shorter than 50 correlation times."""
+    (time,) = emcee.autocorr.integrated_time(values, quiet=True)
+    return _from_inefficiency(values, abs(time)), 0 < 50 * time < len(values)
+
+
+TOOLS = {"ergostep": _ours, "pyblock": _pyblock, "pymbar": _pymbar, "emcee": _emcee}
+
+
+def _simulated(case: str) -> Iterator[np.ndarray]:
+    """At the smallest step, less the scheme's exact mean."""
+    study = inline.study_of(CASES[case] | {"steps": CASES[case]["steps"][-1]})
+    ((run,),) = (ladder.runs for ladder in ladders_of(study).values())
+    with TemporaryDirectory() as name:
+        inline.solve(study, Path(name))
+        truth = read_rows(name, "exact")[0]["mean"]
+        for batch in batches(run.kernel, Path(name), run.start, run.stream, SERIES):
+            edges = np.append(0, BURN + np.arange(LENGTH + 1))
+            yield from np.ascontiguousarray(batch.advance(edges, run.step)[:, 0, 1:]) - truth
+
+
+def _autoregressive(coefficient: float) -> Iterator[np.ndarray]:
+    random = np.random.default_rng(0)
+    while True:
+        yield lfilter([1], [1, -coefficient], random.normal(size=BURN + LENGTH))[BURN:]
+
+
+def main() -> None:
+    logging.disable(logging.WARNING)
+    sources = {
+        "cosine": _simulated("one trajectory"),
+        "hypoelliptic, oscillating": _simulated("hypoelliptic, oscillating"),
+        "metastable double well": _simulated("metastable double well"),
+        "AR(1), 0.99": _autoregressive(0.99),
+        "AR(1), −0.9": _autoregressive(-0.9),
+    }
+    title = f"Flagged / covered / width, over {SERIES:,} series of {LENGTH:,} values"
+    show_header(title, "series", *TOOLS)
+    for name, source in sources.items():
+        rows: dict[str, list] = {tool: [] for tool in TOOLS}
+        for _, values in zip(range(SERIES), source, strict=False):
+            for tool, function in TOOLS.items():
+                estimate, sound = function(values)
+                about = {"truth": 0.0, "status": OK if sound else "refused"}
+                rows[tool].append(interval(estimate, 0.95) | about)
+        show_row([name, *(" / ".join(score(found).cells()) for found in rows.values())])
+
+
+if __name__ == "__main__":
+    main()
