@@ -40,6 +40,7 @@ CASES = {
     "hypoelliptic, oscillating": _RINGING | {"replicas": 1, "time": 5e4},
     "metastable double well": _WELLS | {"replicas": 4, "time": 2e4},
     "largest step too large": _COSINE | {"steps": [1.6, 0.8, 0.4, 0.2, 0.1]},
+    "four steps": _COSINE | {"steps": [0.2, 0.1, 0.05, 0.025], "replicas": 256},
     "three steps, small noise": _COSINE | {"steps": [0.4, 0.2, 0.1], "time": 2e4},
     "second order": _COSINE | {"schemes": "heun", "steps": [0.8, 0.4, 0.2], "time": 5e3},
     "double well, too short": _WELLS | {"replicas": 1, "time": 100},

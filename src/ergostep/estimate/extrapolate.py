@@ -3,8 +3,9 @@
 The bias is a series in the step. Its first two terms are fitted freely, by weighted least
 squares. The later ones cannot all be fitted, so they enter as errors whose sizes fall off
 geometrically from the first term's. The size and the ratio are unknown too: each candidate pair
-is weighted by how well it explains the averages. So the interval widens when the ladder shows
-curvature, and a step outside the asymptotic range loses its weight without being singled out.
+is weighted by how well it explains the averages, and so are the candidates in which the largest
+steps follow no series at all. So the interval widens when the ladder shows curvature, and a step
+outside the asymptotic range loses its weight.
 """
 
 import math
@@ -12,12 +13,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri, softmax
 
 from ergostep.estimate.blocks import Estimate
 
 TERMS = 7
-_RATIOS = np.geomspace(0.03, 1.5, 14)
-_SIZES = np.geomspace(0.01, 10, 16)
+_RATIOS = np.geomspace(0.03, 1.5, 10)
+_SIZES = np.geomspace(0.03, 10, 8)
+# A step outside the asymptotic range strays from the series by about this many standard errors,
+# and this share of the bias. The two trade coverage on wide ladders against width on sound ones.
+_STRAY_ERRORS, _STRAY_SHARE = 50, 0.2
+_MOST_STRAYS = 6
 
 
 @dataclass(frozen=True)
@@ -33,37 +40,72 @@ class Extrapolation:
 def extrapolate(
     steps: np.ndarray, averages: Sequence[Estimate], powers: Sequence[float]
 ) -> Extrapolation:
-    """Needs two steps or more, and the first TERMS powers that occur in the bias."""
+    """Needs two steps or more, largest first, and the first TERMS powers that occur in the bias."""
     offset = averages[-1].mean
     means = np.array([a.mean for a in averages]) - offset
     errors = np.array([a.std_error for a in averages])
     errors = np.maximum(errors, 1e-8 * np.ptp(means) + 1e-16 * abs(offset) + 1e-100)
     unit = errors.min()
-    basis = (steps[:, None] / steps.max()) ** np.array([0, *powers]) * (unit / errors)[:, None]
-    data = means / errors
+    ladder = _Ladder(steps, means / unit, errors / unit, np.array([0, *powers]))
 
-    sizes = _SIZES * max(np.ptp(means) / unit, 3.0)
-    decay = _RATIOS[:, None] ** (np.array(powers) - powers[0])
-    spreads = (sizes[:, None, None] * decay).reshape(-1, len(powers))
-    _, _, evidence = _fit(basis, data, spreads, free=1)
-    weights = np.exp(evidence - evidence.max())
-    weights /= weights.sum()
-    maps, variances, _ = _fit(basis, data, spreads, free=min(3, len(steps)))
-
-    fits = maps @ data
-    best = weights @ fits
-    total = weights @ (variances + (fits[:, 0] - best[0]) ** 2)
-    shares = (weights @ maps[:, 0]) ** 2
+    families = map(ladder.candidates, range(min(max(1, len(steps) - 2), _MOST_STRAYS + 1)))
+    maps, variances, evidence = map(np.concatenate, zip(*families, strict=True))
+    weights, limits = softmax(evidence), maps @ (means / errors)
+    best, shares = weights @ limits, (weights @ maps) ** 2
+    total = max(_spread(weights, limits - best, np.sqrt(variances)) ** 2, shares.sum())
     # Welch and Satterthwaite's degrees of freedom, with the truncation part taken as known.
     freedom = total**2 / np.sum(shares**2 / np.array([a.freedom for a in averages]))
     return Extrapolation(
-        Estimate(float(offset + unit * best[0]), unit * math.sqrt(total), float(freedom)),
+        Estimate(float(offset + unit * best), unit * math.sqrt(total), float(freedom)),
         statistical_error=unit * math.sqrt(shares.sum()),
-        truncation_error=unit * math.sqrt(max(total - shares.sum(), 0.0)),
-        coefficients=[
-            float(unit * c / steps.max() ** p) for c, p in zip(best[1:], powers, strict=True)
-        ],
+        truncation_error=unit * math.sqrt(total - shares.sum()),
+        coefficients=(unit * ladder.curve_from(best)).tolist(),
     )
+
+
+@dataclass(frozen=True)
+class _Ladder:
+    """Averages in units of the least standard error."""
+
+    steps: np.ndarray
+    means: np.ndarray
+    errors: np.ndarray
+    powers: np.ndarray
+
+    def _problem(self, strays: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weighted basis and data without the largest steps, and each candidate's spreads."""
+        steps, means, errors = (a[strays:, None] for a in (self.steps, self.means, self.errors))
+        sizes = _SIZES * max(np.ptp(means), 3.0)
+        spreads = sizes[:, None, None] * _RATIOS[:, None] ** (self.powers[1:] - self.powers[1])
+        basis = (steps / steps[0]) ** self.powers / errors
+        return basis, (means / errors)[:, 0], spreads.reshape(-1, len(self.powers) - 1)
+
+    def candidates(self, strays: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each one's map from the data to the limit, that limit's variance, and its evidence."""
+        basis, data, spreads = self._problem(strays)
+        _, _, evidence = _fit(basis, data, spreads, free=1)
+        for i in range(strays):
+            evidence -= math.log(_STRAY_ERRORS + _STRAY_SHARE * np.ptp(self.means[i:]) / self.errors[i])
+        maps, variances, _ = _fit(basis, data, spreads, free=min(3, len(data)))
+        return np.pad(maps[:, 0], ((0, 0), (strays, 0))), variances, evidence
+
+    def curve_from(self, limit: float) -> np.ndarray:
+        """The coefficients of a series that leads from `limit` through all the averages."""
+        basis, data, spreads = self._problem(0)
+        maps, _, evidence = _fit(basis[:, 1:], rest := data - limit * basis[:, 0], spreads[:, 1:], 1)
+        return softmax(evidence) @ (maps @ rest) / self.steps[0] ** self.powers[1:]
+
+
+def _spread(weights: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> float:
+    """The standard error of a Gaussian with the same 95% interval as this mixture.
+
+    Its variance would be no guide: a few unlikely and very wide candidates would decide that.
+    """
+
+    def excess(half: float) -> float:
+        return weights @ (ndtr((half - centres) / widths) - ndtr((-half - centres) / widths)) - 0.95
+
+    return brentq(excess, 0, np.max(np.abs(centres) + 3 * widths), rtol=1e-9) / ndtri(0.975)
 
 
 def _fit(

@@ -34,8 +34,7 @@ def _step_bias(average: Row, exact: Row, limit: Row, reference: Row) -> tuple[fl
     if not math.isnan(reference["mean"]):
         return average["mean"] - reference["mean"], "reference"
     if limit["powers"]:
-        terms = zip(limit["coefficients"], limit["powers"], strict=True)
-        return math.fsum(c * average["step"] ** p for c, p in terms), "extrapolation"
+        return average["mean"] - limit["mean"], "extrapolation"
     return math.nan, None
 
 

@@ -74,8 +74,18 @@ def read_text(path: Path) -> str:
         ) from None
 
 
+class _Dumper(yaml.SafeDumper):
+    """Text that looks like a number needs no quotes, since every scalar is read as text."""
+
+    def represent_data(self, data: Any) -> Any:
+        node = super().represent_data(data)
+        if isinstance(data, str) and re.fullmatch(r"[-+0-9.]+|true|false", data):
+            node.tag = self.resolve(yaml.ScalarNode, data, (True, False))
+        return node
+
+
 def as_yaml(data: Any) -> str:
-    return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return yaml.dump(data, None, _Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
 
 def parse_document(text: str, origin: str) -> Document:
