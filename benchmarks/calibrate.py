@@ -95,7 +95,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1000)
     seeds = parser.parse_args().seeds
-    columns = [f"{of}: {c}" for of in ("averages", "step 0") for c in ("flagged", "covered", "width")]
+    columns = [
+        f"{of}: {c}" for of in ("averages", "step 0") for c in ("flagged", "covered", "width")
+    ]
     show_header(f"Whole studies, over {seeds:,} seeds", "case", *columns)
     with ProcessPoolExecutor(2) as pool:
         for row in pool.map(partial(_row, seeds), CASES):

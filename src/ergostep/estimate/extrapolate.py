@@ -85,14 +85,18 @@ class _Ladder:
         basis, data, spreads = self._problem(strays)
         _, _, evidence = _fit(basis, data, spreads, free=1)
         for i in range(strays):
-            evidence -= math.log(_STRAY_ERRORS + _STRAY_SHARE * np.ptp(self.means[i:]) / self.errors[i])
+            evidence -= math.log(
+                _STRAY_ERRORS + _STRAY_SHARE * np.ptp(self.means[i:]) / self.errors[i]
+            )
         maps, variances, _ = _fit(basis, data, spreads, free=min(3, len(data)))
         return np.pad(maps[:, 0], ((0, 0), (strays, 0))), variances, evidence
 
     def curve_from(self, limit: float) -> np.ndarray:
         """The coefficients of a series that leads from `limit` through all the averages."""
         basis, data, spreads = self._problem(0)
-        maps, _, evidence = _fit(basis[:, 1:], rest := data - limit * basis[:, 0], spreads[:, 1:], 1)
+        maps, _, evidence = _fit(
+            basis[:, 1:], rest := data - limit * basis[:, 0], spreads[:, 1:], 1
+        )
         return softmax(evidence) @ (maps @ rest) / self.steps[0] ** self.powers[1:]
 
 

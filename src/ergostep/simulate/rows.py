@@ -12,8 +12,8 @@ from ergostep.simulate.lanes import Lanes
 from ergostep.simulate.streams import NOISES, Xoshiro
 from ergostep.simulate.vector import INTEGER, Vec
 
-# Lanes whose generators fit in registers together.
-_DRAW_WIDTH = 16
+# Lanes drawn together. Fewer leave the processor waiting, and more spill its registers.
+_DRAW_WIDTH = 32
 
 
 def row_access(width: int) -> tuple[Any, Any, Any]:

@@ -63,12 +63,12 @@ class Simulation:
         """Run to the end, resuming from `checkpoint` and saving to it every so many seconds."""
         if checkpoint:
             self._restore(checkpoint)
-        saved = time.monotonic()
+        due = time.monotonic() + every / 5
         while self.done < self.count:
             self._advance()
-            if checkpoint and time.monotonic() - saved > every:
+            if checkpoint and time.monotonic() > due:
                 self._save(checkpoint)
-                saved = time.monotonic()
+                due = time.monotonic() + every
         return self.shard
 
     def _advance(self) -> None:

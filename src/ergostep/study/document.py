@@ -85,7 +85,9 @@ class _Dumper(yaml.SafeDumper):
 
 
 def as_yaml(data: Any) -> str:
-    return yaml.dump(data, None, _Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return yaml.dump(
+        data, None, _Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
 
 
 def parse_document(text: str, origin: str) -> Document:

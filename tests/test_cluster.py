@@ -1,0 +1,43 @@
+"""A study on a real Slurm, with one job cancelled on the way."""
+
+import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pytest
+
+from tests.command import ERGOSTEP, results, run, wait_for, write
+from tests.models import cosine
+from tests.slurm import cluster
+
+
+@pytest.mark.cluster
+def test_slurm_gives_the_tables_of_a_local_run(tmp_path, tables_of):
+    settings = cosine(steps=[0.2, 0.1], time=5e6, replicas=128, burn_in=None)
+    write(tmp_path / "a.yaml", settings)
+    command = [
+        *ERGOSTEP,
+        "run",
+        "a.yaml",
+        "--profile",
+        "slurm",
+        "--",
+        "--group-components",
+        "short_shards=1",
+    ]
+    # A short path, since that of a socket is limited.
+    with TemporaryDirectory() as folder, cluster(Path(folder)) as environment:
+
+        def jobs(*options):
+            return run("squeue", "-h", *options, env=environment).split()
+
+        with subprocess.Popen(command, cwd=tmp_path, env=environment) as workflow:
+            try:
+                wait_for(lambda: list(tmp_path.glob("work/shards/*/*.checkpoint")), 200)
+                run("scancel", jobs("--states=R", "-o", "%i")[0], env=environment)
+                assert workflow.wait(400) == 0
+            finally:
+                workflow.kill()
+        assert "CANCELLED" in jobs("--states=all", "-o", "%T")
+        assert {"n1", "n2"} <= set(jobs("--states=all", "-o", "%N"))
+    assert results(tmp_path / "results" / "a") == results(tables_of(settings).folder)
