@@ -23,7 +23,8 @@ def test_slurm_gives_the_tables_of_a_local_run(tmp_path, tables_of):
         "slurm",
         "--",
         "--group-components",
-        "short_shards=1",
+        "short_shards=2",
+        "solves=2",
     ]
     # A short path, since that of a socket is limited.
     with TemporaryDirectory() as folder, cluster(Path(folder)) as environment:

@@ -55,7 +55,7 @@ def test_pins_pyproject_and_environment_agree():
         **project["optional-dependencies"],
     }.items():
         for requirement in map(Requirement, wanted):
-            assert pins(name)[requirement.name] in requirement.specifier
+            assert (pins("run") | pins(name))[requirement.name] in requirement.specifier
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"][-1]["pip"]
     names = [Requirement(text).name for text in project["dependencies"]]
     assert listed == [f"{name}=={pins('run')[name]}" for name in names]

@@ -92,6 +92,7 @@ def test_a_full_disk_and_a_damaged_shard_are_named_and_then_mended(tmp_path):
     shown = ergostep(*arguments, cwd=tmp_path, status=1, preexec_fn=small_disk)
     (name,) = re.findall(r"error: cannot write (work/shards/\S+parquet):", shown)
     assert not list(tmp_path.glob("work/shards/*/*"))
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / name).write_bytes(b"PAR1")
     assert f"error: {name} was damaged" in ergostep(*arguments, cwd=tmp_path, status=1)
     ergostep(*arguments, cwd=tmp_path)

@@ -4,7 +4,8 @@ import math
 import sys
 
 from ergostep.errors import StudyError
-from ergostep.pipeline.plan import Plan, any_of
+from ergostep.pipeline.names import alias, any_of, link_aliases
+from ergostep.pipeline.plan import Plan
 from ergostep.report.captions import CAPTIONS
 
 try:
@@ -12,6 +13,8 @@ try:
 except StudyError as error:
     print(f"error: {error}", file=sys.stderr)
     sys.exit(2)
+
+link_aliases(PLAN.names)
 
 ENVIRONMENT = str(Path(workflow.basedir) / "environment.yml")
 # A shard shorter than this shares a cluster job with others.
@@ -71,7 +74,7 @@ def shard_kernel(wildcards):
 
 def shard_reference(wildcards):
     run, study = PLAN.runs[wildcards.key]
-    needed = tables("reference", study=study.source.name) if run.burn == "gap" else []
+    needed = tables("reference", study=alias(study.source.name)) if run.burn == "gap" else []
     return [ancient(path) for path in needed]
 
 
@@ -96,7 +99,9 @@ def step_count(wildcards):
 
 
 def claim_inputs(wildcards):
-    return tables("reference", "model", "exact", "expansion", study=part_source(wildcards).name)
+    return tables(
+        "reference", "model", "exact", "expansion", study=alias(part_source(wildcards).name)
+    )
 
 
 def claim_tables(wildcards):
@@ -105,9 +110,9 @@ def claim_tables(wildcards):
 
 
 def point_reports(wildcards):
-    return [f"reports/{point.name}/index.html" for point in PLAN.sweeps[wildcards.sweep]]
+    return [f"reports/{alias(point.name)}/index.html" for point in PLAN.sweeps[wildcards.sweep]]
 
 
 def study_reports(wildcards):
     names = [*PLAN.names, *(["paper"] if config["paper"] else [])]
-    return [f"reports/{name}/index.html" for name in names]
+    return [f"reports/{alias(name)}/index.html" for name in names]

@@ -19,7 +19,7 @@ from scipy.special import ndtr, ndtri, softmax
 from ergostep.estimate.blocks import Estimate
 
 TERMS = 7
-_RATIOS = np.geomspace(0.03, 1.5, 10)
+_RATIOS = np.geomspace(0.03, 1.0, 10)
 _SIZES = np.geomspace(0.03, 10, 8)
 # A step outside the asymptotic range strays from the series by about this many standard errors,
 # and this share of the bias. The two trade coverage on wide ladders against width on sound ones.

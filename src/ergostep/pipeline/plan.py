@@ -5,7 +5,7 @@ reused exactly when it can be, and no record of earlier runs is needed to tell.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 
 import ergostep
 from ergostep.files import digest
+from ergostep.pipeline.names import alias
 from ergostep.pipeline.shards import shard_seconds, shard_size, tile
 from ergostep.resolve.load import points_of, read_sources, resolve
 from ergostep.resolve.runs import ladders_of
@@ -72,9 +73,9 @@ class Plan:
         for source in sources:
             points = points_of(source)
             if points[0].point:
-                self.sweeps[source.stem] = points
+                self.sweeps[alias(source.stem)] = points
             for point in points:
-                entry = self.entries[point.name] = Entry(resolve(point))
+                entry = self.entries[alias(point.name)] = Entry(resolve(point))
                 if isinstance(entry.study, ModelStudy):
                     self._add_shards(entry, entry.study, seconds, len(points))
                     self._add_parts(entry, entry.study)
@@ -127,9 +128,3 @@ class Plan:
         return [
             entry.stamp(scope) for entry in self.entries.values() for scope in ("model", "study")
         ]
-
-
-def any_of(names: Iterable[str]) -> str:
-    """A wildcard constraint for exactly these names, with nothing in it that Snakemake parses."""
-    escaped = ("".join(c if c.isalnum() else f"\\U{ord(c):08x}" for c in name) for name in names)
-    return "|".join(escaped) or "\\x00"

@@ -29,6 +29,8 @@ def overview(results: Path) -> dict[str, Any]:
 def write_index(root: Path) -> None:
     studies = []
     for page in sorted((root / "reports").glob("*/index.html")):
+        if page.parent.is_symlink() and page.parent.name.startswith("."):
+            continue
         try:
             found = overview(root / "results" / page.parent.name)
         except RunError:
