@@ -30,10 +30,11 @@ lint: .venv/dev.ready
 bench: .venv/peers.ready
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.kernels --avx2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.stages
 	$(BIN)/python -m benchmarks.pipeline
 
 calibrate: .venv/peers.ready
-	$(BIN)/python -m benchmarks.calibrate
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibrate
 	$(BIN)/python -m benchmarks.estimators
 
 schema: .venv/run.ready

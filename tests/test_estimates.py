@@ -160,6 +160,7 @@ def test_a_chain_of_64_rotors(tables_of):
         cosine(),
         cosine(schemes={"scheme": "euler", "noise": "two_point"}),
         cosine(schemes="implicit_euler"),
+        cosine(schemes="taylor2"),
         cosine(schemes="leimkuhler_matthews"),
         settings_of("quartic", schemes="split_step"),
     ],

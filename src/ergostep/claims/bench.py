@@ -13,6 +13,7 @@ from ergostep.model.expression import Expr
 from ergostep.reference.fit import fit_psi
 from ergostep.reference.refine import Unavailable
 from ergostep.resolve.study import Method, ModelStudy
+from ergostep.schemes.control import controlled
 from ergostep.simulate.batch import Batch, batches
 from ergostep.simulate.codegen import generate
 from ergostep.simulate.kernel import Kernel
@@ -81,6 +82,9 @@ class Bench:
     def psi(self) -> Expr:
         self.known("mean")
         return fit_psi(self.model, [self.phi], 1e-7)[0]
+
+    def controlled(self, phi: Expr, psi: Expr) -> Expr:
+        return controlled(self.step, phi, psi, self.declared_order)
 
     def kernel(self, summands: Sequence[Expr], *, decreasing: bool = False) -> Kernel:
         return generate(self.step, summands, decreasing=decreasing)

@@ -16,7 +16,6 @@ from ergostep.claims.verdict import (
     sampled_rate,
 )
 from ergostep.model.expression import STEP
-from ergostep.schemes.control import controlled
 from ergostep.simulate.run import count_steps
 
 _EPSILON = 0.1
@@ -54,7 +53,7 @@ def bias(b: Bench) -> Results:
 
 def _bias_against_step(b: Bench, label: str) -> Results:
     """From the start with no burn-in. The control variate takes out the 1/T term and the noise."""
-    kernel, time = b.kernel([controlled(b.step, b.phi, b.psi)]), 2000 * b.relaxation
+    kernel, time = b.kernel([b.controlled(b.phi, b.psi)]), 2000 * b.relaxation
     replicas = b.affordable(kernel, np.sum(time / b.steps), 2**16)
     means = np.hstack([b.means(kernel, h, 0, time, replicas) for h in b.steps])
     biases, errors = mean_and_error(means - b.known("mean"))

@@ -14,7 +14,6 @@ from ergostep.reference.operator import generator
 from ergostep.reference.poisson import working_grid
 from ergostep.reference.solvers import solver_for
 from ergostep.reference.transfer import Transfer
-from ergostep.schemes.control import controlled
 
 _HALVINGS = 7
 
@@ -117,7 +116,7 @@ def _residual(b: Bench) -> Results:
     """L of any function has mean zero under the true law. This needs no reference."""
     tests, spec = _test_functions(b), b.study.spec
     pairs = zip(b.model.generator(tests), tests, strict=True)
-    kernel = b.kernel([controlled(b.step, image, test) for image, test in pairs])
+    kernel = b.kernel([b.controlled(image, test) for image, test in pairs])
     time = max(spec.time, 100 * b.steps[0])
     replicas = b.affordable(kernel, np.sum(1.25 * time / b.steps), 2**16)
     means, errors = mean_and_error(
@@ -144,7 +143,7 @@ def _residual(b: Bench) -> Results:
 
 def _identity(b: Bench) -> Results:
     """L is applied to a formula for psi, and simulated. The bias is from the transfer operator."""
-    kernel = b.kernel([controlled(b.step, b.model.generator([b.psi])[0], b.psi)])
+    kernel = b.kernel([b.controlled(b.model.generator([b.psi])[0], b.psi)])
     time = 200 * b.relaxation
     replicas = b.affordable(kernel, np.sum(1.1 * time / b.steps), 2**16)
     means, errors = mean_and_error(

@@ -34,7 +34,7 @@ def has_grid(study: ModelStudy) -> bool:
 def _ladder(study: ModelStudy, method: Method, psi: dict[str, Expr]) -> Ladder:
     spec, step = study.spec, method.step
     summands = {
-        name: controlled(step, o.function, psi[name])
+        name: controlled(step, o.function, psi[name], method.declared_order)
         if name in psi
         else step.observe([o.function])[0]
         for name, o in study.observables.items()

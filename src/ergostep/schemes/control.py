@@ -11,7 +11,11 @@ from ergostep.model.expression import STEP, ZERO, Expr, substitute, symbol, symb
 from ergostep.schemes.step import Step
 
 
-def controlled(step: Step, phi: Expr, psi: Expr) -> Expr:
+def controlled(step: Step, phi: Expr, psi: Expr, order: int | None) -> Expr:
+    """`order` is the scheme's declared one. A wrong one costs variance, and never adds bias."""
+    if order and order > 1 and step.observed == step.model.state:
+        # P is exp(hL) to second order, so this psi solves the scheme's own equation to O(h^2).
+        psi = psi - STEP / 2 * phi
     (later,) = substitute([psi], dict(zip(step.model.state, step.next_state, strict=True)))
     noisy = step.observe([phi])[0] - later / STEP
     return noisy + psi / STEP - _fluctuation(step, noisy)

@@ -1,0 +1,111 @@
+"""Single stages on one core: control variates, grid solves, compilation and reading series."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from benchmarks import inline
+from benchmarks.table import show_header, show_row
+from ergostep.resolve.runs import ladders_of
+from ergostep.tables import Row, read_rows
+
+_COSINE = inline.settings_of("cosine", observables={"cos": "cos(x)"}, steps=0.05)
+
+
+def _seconds(action: Callable[[], object]) -> str:
+    began = time.perf_counter()
+    action()
+    return f"{time.perf_counter() - began:.1f} s"
+
+
+def _simulated(folder: Path, **changes: Any) -> Row:
+    study = inline.study_of(_COSINE | changes)
+    inline.solve(study, folder)
+    inline.estimate(study, folder, folder)
+    (average,), (cost,), (truth,) = (
+        read_rows(folder, t) for t in ("averages", "cost", "reference")
+    )
+    return average | cost | {"bias": average["mean"] - truth["mean"]}
+
+
+def _control_variates(folder: Path) -> None:
+    plain, controlled = (
+        _simulated(folder, schemes="euler", replicas=4096, control_variates=on)
+        for on in (False, True)
+    )
+    gain = (plain["std_error"] / controlled["std_error"]) ** 2
+    at_equal_cost = gain * plain["seconds"] / controlled["seconds"]
+    text = f"{gain:.0f} times less variance, {at_equal_cost:.0f} times at equal processor time"
+    show_row(["control variates, `cosine`, `euler` at step 0.05", text])
+    found = _simulated(folder, schemes="taylor2", time=1e5, control_variates=True)
+    text = f"{found['bias']:.2e} ± {found['std_error']:.0e} in {found['seconds']:.0f} s"
+    show_row(
+        [
+            "the same: the bias of `taylor2`",
+            f"{text} (exact: {read_rows(folder, 'exact')[0]['bias']:.2e})",
+        ]
+    )
+
+
+def _solves(folder: Path) -> None:
+    swirl = inline.study_of(inline.settings_of("swirl"))
+    show_row(
+        [
+            "reference, exact biases and expansions of `swirl`",
+            _seconds(lambda: inline.solve(swirl, folder)),
+        ]
+    )
+    model = inline.settings_of("rotors")["model"] | {"parameters": {"N": 3}}
+    model["potential"] += " - cos(x[1])"
+    chain = inline.study_of(
+        _COSINE | {"model": model, "observables": {"end": "cos(x[3])"}, "schemes": "euler"}
+    )
+    seconds = _seconds(lambda: inline.solve(chain, folder))
+    show_row(
+        [
+            "reference on a three-dimensional torus",
+            f"{seconds}, error {read_rows(folder, 'reference')[0]['error']:.0e}",
+        ]
+    )
+
+
+def _compilation(folder: Path) -> None:
+    settings = inline.settings_of("rotors")
+    settings["model"]["parameters"]["N"] = 100
+
+    def build() -> None:
+        (ladder,) = ladders_of(inline.study_of(settings)).values()
+        ladder.runs[0].kernel.compile(ladder.runs[0].kernel.width(64), folder)
+
+    show_row(["building the kernel of 100 rotors", _seconds(build)])
+
+
+def _series(folder: Path) -> None:
+    values = np.random.default_rng(0).normal(size=(100_000, 2))
+    rows = "".join(f"{i},{a:.6f},{b:.6f}\n" for i, (a, b) in enumerate(values))
+    (folder / "a.csv").write_text("time,a,b\n" + 100 * rows)
+    study = inline.study_of({"series": {"file": "a.csv", "step": 0.1}}, folder)
+    inline.solve(study, folder)
+    show_row(
+        [
+            "ten million rows of CSV, three columns",
+            _seconds(lambda: inline.estimate(study, folder, folder)),
+        ]
+    )
+
+
+def main() -> None:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    show_header("Single stages", "stage", "result")
+    for measure in (_control_variates, _solves, _compilation, _series):
+        with TemporaryDirectory() as folder:
+            measure(Path(folder))
+
+
+if __name__ == "__main__":
+    main()
