@@ -42,8 +42,8 @@ def _control_variates(folder: Path) -> None:
     at_equal_cost = gain * plain["seconds"] / controlled["seconds"]
     text = f"{gain:.0f} times less variance, {at_equal_cost:.0f} times at equal processor time"
     show_row(["control variates, `cosine`, `euler` at step 0.05", text])
-    found = _simulated(folder, schemes="taylor2", time=1e5, control_variates=True)
-    text = f"{found['bias']:.2e} ± {found['std_error']:.0e} in {found['seconds']:.0f} s"
+    found = _simulated(folder, schemes="taylor2", time=5e5, control_variates=True)
+    text = f"{found['bias']:.2e} ± {found['std_error']:.1e} in {found['seconds']:.0f} s"
     show_row(
         [
             "the same: the bias of `taylor2`",

@@ -10,7 +10,7 @@ model:
 observables:
   cosines: cos(x) + cos(y)
 schemes: [euler, heun]
-steps: [0.4, 0.2, 0.1, 0.05]
+steps: [0.2, 0.1, 0.05, 0.025]
 time: 2e3
 replicas: 256
 seed: 2

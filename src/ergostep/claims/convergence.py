@@ -107,23 +107,19 @@ def mean_square(b: Bench) -> Results:
     plateau, errors = np.array(last).T
     yield Curve("mse_step", "at the longest T", b.steps, plateau, errors)
     yield guide("mse_step", b.steps, plateau, 2 * b.order)
-    floor = np.where(plateau > 8 * np.array(noise), plateau - noise, 0.0)
-    rate = fit_rate(b.steps, floor, errors, b.steps)
+    clear = np.where(plateau > 8 * np.array(noise), plateau - noise, 0.0)
+    rate = fit_rate(b.steps, clear, errors, b.steps)
     yield Finding(
         "thm:basicConv", "order of the mean-square error in the step, at long T", 2 * b.order, rate
     )
 
-    counts = counts[:4]
+    # Long enough that the start's own (psi/T)^2 is a small share.
+    shortest = max(shortest, 15 * np.nan_to_num(b.reference["psi_start"]) ** 2 / variance)
+    counts, floor = max(1, count_steps(shortest, h)) * 2 ** np.arange(4), b.biases[-1] ** 2
     sums = b.sums(kernel, h, [0, *counts], b.affordable(kernel, counts[-1], 2**15))[:, 0]
     squares = (np.cumsum(sums, axis=1) / counts - truth) ** 2
-    rate, _ = sampled_rate("", "", h * counts, squares, lambda mean: mean)
-    swamped = plateau[-1] > 0.15 * squares[:, -1].mean() + noise[-1]
-    yield Finding(
-        "thm:basicConv",
-        "order of the mean-square error in T, at the least step",
-        -1,
-        NOTHING if swamped else rate,
-    )
+    rate, _ = sampled_rate("", "", h * counts, squares, lambda mean: mean - floor)
+    yield Finding("thm:basicConv", "order in T of the mean-square error above its floor", -1, rate)
 
 
 def paths(b: Bench) -> Results:

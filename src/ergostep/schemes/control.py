@@ -3,42 +3,52 @@
 The summand is phi - (psi(X1) - psi(X))/h plus a martingale difference. The second term
 telescopes, and the third has mean zero given X, so the long-run mean is the scheme's own for any
 psi. The martingale difference is chosen to cancel the noise in the rest through its third
-power. For the true psi, what is left varies by O(h).
+or fourth power. For the true psi, what is left varies by O(h) at most.
 """
+
+import math
 
 from ergostep.model.derivative import along, jacobian
 from ergostep.model.expression import STEP, ZERO, Expr, substitute, symbol, symbols_of, total, walk
 from ergostep.schemes.step import Step
 
+# Past this many draws, the fourth power costs more than it saves.
+_FEW_DRAWS = 2
+
 
 def controlled(step: Step, phi: Expr, psi: Expr, order: int | None) -> Expr:
     """`order` is the scheme's declared one. A wrong one costs variance, and never adds bias."""
-    if order and order > 1 and step.observed == step.model.state:
+    sharper = (order or 1) > 1 and step.observed == step.model.state
+    if sharper:
         # P is exp(hL) to second order, so this psi solves the scheme's own equation to O(h^2).
         psi = psi - STEP / 2 * phi
     (later,) = substitute([psi], dict(zip(step.model.state, step.next_state, strict=True)))
     noisy = step.observe([phi])[0] - later / STEP
-    return noisy + psi / STEP - _fluctuation(step, noisy)
+    quartic = sharper and len(step.draws) <= _FEW_DRAWS and "two_point" not in step.draws.values()
+    return noisy + psi / STEP - _fluctuation(list(step.draws), noisy, quartic)
 
 
-def _fluctuation(step: Step, function: Expr) -> Expr:
-    """The Taylor polynomial of degree 3 in the draws, less its mean.
+def _fluctuation(draws: list[Expr], function: Expr, quartic: bool) -> Expr:
+    """The Taylor polynomial of degree 3 or 4 in the draws, less its mean.
 
-    Every noise is symmetric with variance 1, so only the square terms have a mean.
+    Every noise is symmetric with variance 1. Degree 4 needs the Gaussian's fourth moment too.
     """
-    draws = list(step.draws)
     function = _without_noisy_solves(function, set(draws))
     # The direction is held in stand-ins, so that it is not differentiated too.
     direction = {xi: symbol(f"along_{xi.value}") for xi in draws}
-    derivatives = [function]
-    for _ in range(3):
-        derivatives += along(derivatives[-1:], direction)
+    derivative, trace = function, _laplacian(function, draws)
+    terms = [-trace / 2, -_laplacian(trace, draws) / 8 if quartic else ZERO]
+    for n in range(1, 4 + quartic):
+        (derivative,) = along([derivative], direction)
+        terms.append(derivative / math.factorial(n))
+    (at_zero,) = substitute([total(terms)], dict.fromkeys(draws, ZERO))
+    return substitute([at_zero], {stand_in: xi for xi, stand_in in direction.items()})[0]
+
+
+def _laplacian(function: Expr, draws: list[Expr]) -> Expr:
     gradient = jacobian([function], draws)[0]
     rows = jacobian(list(gradient.values()), draws)
-    trace = total(row.get(k, ZERO) for k, row in zip(gradient, rows, strict=True))
-    _, first, second, third = derivatives
-    (at_zero,) = substitute([first + (second - trace) / 2 + third / 6], dict.fromkeys(draws, ZERO))
-    return substitute([at_zero], {stand_in: xi for xi, stand_in in direction.items()})[0]
+    return total(row.get(k, ZERO) for k, row in zip(gradient, rows, strict=True))
 
 
 def _without_noisy_solves(function: Expr, draws: set[Expr]) -> Expr:
