@@ -40,7 +40,7 @@ def observed_order(steps: np.ndarray, averages: Sequence[Estimate]) -> Order:
     misfit = (means - slopes[:, None] * curves) ** 2 @ weights
     best = int(np.argmin(misfit))
     allowed = _ORDERS[misfit <= misfit[best] + max(1.0, misfit[best] / max(count - 3, 1))]
-    if allowed[0] == _ORDERS[0] or allowed[-1] == _ORDERS[-1] or np.ptp(allowed) > 2:
+    if allowed[0] == _ORDERS[0] or allowed[-1] == _ORDERS[-1] or np.ptp(allowed) > 1.5:
         return Order(reason="order lost in the noise: a bias shows, but too faintly to fit a power")
     order = _ORDERS[best]
     error = max(order - allowed[0], allowed[-1] - order) + (_ORDERS[1] - _ORDERS[0]) / 2

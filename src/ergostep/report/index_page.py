@@ -22,7 +22,10 @@ def overview(results: Path) -> dict[str, Any]:
             cause(r["status"]) for r in tables("extrapolation") if not is_trusted(r["status"])
         }
         doubts = [f"Some points have a warning: {', '.join(sorted(causes))}."] if causes else []
-        return found | {"summary": f"A sweep of {count} points.", "warnings": doubts}
+        return found | {
+            "summary": f"A sweep of {count} point{'s' * (count > 1)}.",
+            "warnings": doubts,
+        }
     return found | {"answers": answers(tables), "warnings": warnings(tables)}
 
 

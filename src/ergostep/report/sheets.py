@@ -55,7 +55,7 @@ _MEAN: dict[str, Cell] = {
 _STATUS: dict[str, Cell] = {"status": lambda row: cause(row["status"])}
 _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
     "extrapolation": (
-        "Each scheme's estimate at step 0, and the order that its averages show.",
+        "Each scheme's estimate at step 0, and the order that its averages show over these steps.",
         _KEY
         | _MEAN
         | {

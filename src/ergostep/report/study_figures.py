@@ -8,7 +8,6 @@ import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ergostep.estimate.powers import is_present
 from ergostep.report.canvas import GREY, Plot, short, styles
 from ergostep.report.results import Tables
 from ergostep.resolve.study import Key
@@ -51,7 +50,7 @@ class Figures:
         return self._of("extrapolation", key)[0]["mean"] if math.isnan(self.truth) else self.truth
 
     def bias(self, axes: Axes) -> None:
-        orders, shown = {}, []
+        orders, shown = dict[float, float](), []
         for key, style in self.styles.items():
             rows, colour = self._of("averages", key), style["color"]
             steps, errors = column(rows, "step"), column(rows, "std_error")
@@ -74,12 +73,12 @@ class Figures:
                 elinewidth=0.5,
                 **style,
             )
-            exact = [r for r in self._of("exact", key) if is_present(r["bias"], r["error"])]
+            exact = [r for r in self._of("exact", key) if abs(r["bias"]) > 5 * r["error"]]
             axes.plot(
                 column(exact, "step"), np.abs(column(exact, "bias")), color=colour, linewidth=1
             )
             terms = [
-                r for r in self._of("expansion", key) if is_present(r["coefficient"], r["error"])
+                r for r in self._of("expansion", key) if abs(r["coefficient"]) > 5 * r["error"]
             ]
             if terms:
                 series = np.polynomial.Polynomial([0.0] * 5)
@@ -89,17 +88,18 @@ class Figures:
                     dense, np.abs(series(dense)), color=colour, linewidth=0.9, linestyle=(0, (3, 3))
                 )
             leading = np.abs(column(exact, "bias")) if exact else sizes[clear]
-            shown += [*leading, *errors, *sizes[clear]]
+            shown += [*leading, *errors[~clear], *sizes[clear]]
             powers = self._of("extrapolation", key)[0]["powers"]
             if powers and np.isfinite(leading).any():
-                orders[powers[0]] = steps, np.nanmax(leading)
-        for order, (steps, level) in orders.items():
+                orders[powers[0]] = np.nanmax([orders.get(powers[0], 0.0), *leading])
+        for order, level in orders.items():
             heights = 2.5 * level * (steps / steps.max()) ** order
             axes.plot(steps, heights, color=GREY, linewidth=0.8, linestyle=":")
             axes.annotate(
                 f"order {order:g}",
-                (steps[-1], heights[-1]),
-                (0, 7),
+                (steps[0], heights[0]),
+                (0, 2),
+                ha="right",
                 textcoords="offset points",
                 color=GREY,
                 fontsize=8,
