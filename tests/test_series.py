@@ -56,10 +56,15 @@ def test_binary_files_give_the_clean_result(average_of, tmp_path):
     assert clean[1] == pytest.approx(2 / np.sqrt(len(VALUES)), rel=0.2)
 
 
-@pytest.mark.parametrize("row", ["5.0,nan", "5.0,oops", "5.0", "5.0,1,2"])
+@pytest.mark.parametrize("row", ["5.0,nan", "5.0,oops", "5.0", "5.0,1,2", "5.0,#N/A"])
 def test_a_bad_row_is_named(average_of, row):
     with pytest.raises(StudyError, match=r"bad\.csv, line 52"):
         average_of("bad.csv", CLEAN.replace("\n5.0,", f"\n{row}\n5.0,").encode())
+
+
+def test_a_spreadsheets_error_is_not_a_comment(average_of):
+    with pytest.raises(StudyError, match="line 52: has '#DIV/0!'"):
+        average_of("bad.csv", CLEAN.replace("\n5.0,", "\n#DIV/0!,").encode(), "time")
 
 
 def test_a_missing_column_is_suggested(average_of):

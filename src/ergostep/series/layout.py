@@ -9,7 +9,8 @@ from pathlib import Path
 
 from ergostep.errors import StudyError
 
-COMMENTS = ("#", "@", "%", "&")
+SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+_COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR.pattern})[#@%&]|```")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -26,6 +27,8 @@ class Layout:
     header: str
     first_row: int
     """How many lines come before the data."""
+    typical: tuple[int, list[str]]
+    """The number and the fields of a line like most others."""
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
@@ -41,7 +44,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 
 def is_blank(line: str) -> bool:
-    return not line.strip(' \t\r\n,;|"\x1a\ufeff\u00a0') or line.lstrip().startswith(COMMENTS)
+    return not line.strip(' \t\r\n,;|"\x1a\ufeff\u00a0') or bool(_COMMENT.match(line))
 
 
 def _numeric(fields: Sequence[str]) -> list[bool]:
@@ -56,8 +59,8 @@ def detect_layout(path: Path, lines: Sequence[str]) -> Layout:
     numeric = list(statistics.mode(tuple(_numeric(row)) for row in rows)) if rows else []
     if not any(numeric):
         raise StudyError(
-            f"{path}: its first {len(lines)} lines have no column of numbers. Separate columns "
-            "with commas, semicolons, tabs or spaces."
+            f"{path}: has no rows of numbers near its start. It needs columns with commas, "
+            "semicolons, tabs or spaces between them."
         )
 
     def is_row(line: str) -> bool:
@@ -75,7 +78,9 @@ def detect_layout(path: Path, lines: Sequence[str]) -> Layout:
             f"{path}, line {lines.index(sample[0]) + 1} onward: '{commas[0]}' may have a decimal "
             "comma or a thousands separator. Save numbers with a decimal point and no separator."
         )
-    return Layout(delimiter, comma, names, numeric, header, first)
+    i = next(i for i, row in enumerate(rows) if _numeric(row) == numeric)
+    typical = lines.index(sample[i]) + 1, rows[i]
+    return Layout(delimiter, comma, names, numeric, header, first, typical)
 
 
 def _delimiter(path: Path, lines: Sequence[str], sample: Sequence[str]) -> str | None:

@@ -62,6 +62,9 @@ def find_column(reader: Reader, wanted: str) -> int:
             f"{where} has no column '{wanted}'. {hint} Numbers from 1 to {len(names)} work too."
         )
     if not reader.numeric[found[0]]:
+        if isinstance(reader, TextFile):
+            line, fields = reader.layout.typical
+            where += f", which has {fields[found[0]][:40]!r} on line {line},"
         raise LookupError(
             f"column '{wanted}' of {where} does not hold plain numbers. Choose another, or mend it."
         )

@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from ergostep.errors import StudyError
-from ergostep.series.layout import detect_layout, is_blank, split
+from ergostep.series.layout import SPREADSHEET_ERROR, detect_layout, is_blank, split
 from ergostep.study.text import encoding_of
 
 _HEAD_BYTES, _CHUNK_CHARACTERS, _LONGEST_LINE = 200_000, 2_000_000, 1_000_000
@@ -42,13 +42,16 @@ class TextFile:
             for _ in itertools.islice(file, self.layout.first_row):
                 pass
             while text := file.read(_CHUNK_CHARACTERS):
-                *lines, last = (text + file.readline(_LONGEST_LINE)).split("\n")
+                text += file.readline(_LONGEST_LINE)
+                *lines, last = text.split("\n")
                 if len(last) >= _LONGEST_LINE:
                     raise self._error(number + len(lines), "is too long to be a row")
                 recent = lines[-1000:] or recent
                 if not is_blank(last) and self._is_whole(last, recent, number + len(lines)):
                     lines.append(last)
-                values = self._parse_quickly(lines, columns)
+                # NumPy would take such a cell for a comment.
+                clean = not SPREADSHEET_ERROR.search(text)
+                values = self._parse_quickly(lines, columns) if clean else None
                 yield self._parse_slowly(lines, columns, number) if values is None else values
                 number += len(lines)
 
