@@ -12,7 +12,7 @@ paper: .venv/run.ready
 	$(BIN)/ergostep paper --cores $(CORES)
 
 test: .venv/dev.ready
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-cluster: .venv/dev.ready
 	$(BIN)/pytest -m cluster

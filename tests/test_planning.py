@@ -18,13 +18,13 @@ def plan(tmp_path, settings, tolerance):
 
 @pytest.mark.parametrize("reference", [True, False])
 def test_the_error_achieved(tmp_path, cache, reference):
-    assert plan(tmp_path, cosine(schemes=["euler"], reference=reference), 1e-3) == 0
+    assert plan(tmp_path, cosine(schemes=["euler"], reference=reference), 2e-3) == 0
     settings, errors = yaml.safe_load((tmp_path / "a-plan.yaml").read_text()), []
     inline.solve(inline.study_of(settings), tmp_path)
     for seed in range(50):
         inline.estimate(inline.study_of(settings | {"seed": seed}), tmp_path, cache)
         errors.append(read_rows(tmp_path, "extrapolation")[0]["mean"] + iv(1, 1) / iv(0, 1))
-    assert 1 / 1.5 < np.sqrt(np.mean(np.square(errors))) / 1e-3 < 1.5
+    assert 1 / 1.5 < np.sqrt(np.mean(np.square(errors))) / 2e-3 < 1.5
 
 
 def test_a_tight_tolerance_takes_the_higher_order(tmp_path):

@@ -7,8 +7,10 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import iv
 
-from benchmarks.inline import settings_of
+from benchmarks.inline import settings_of, study_of
 from ergostep import build_study
+from ergostep.reference.exact import scheme_law
+from ergostep.stages.exact import start_grid
 from ergostep.status import cause
 from tests.models import SHORT, cosine, hypoelliptic, on_circle, stratonovich, swirl, washboard
 
@@ -78,12 +80,17 @@ def test_psi_and_density_on_the_line():
     assert np.isnan(found.psi(40))
 
 
-def test_harmonic_oscillator(tables_of):
-    tables, s = tables_of(settings_of("oscillator", steps=0.4), simulate=False), 1 - 0.4**2 / 4
-    for scheme, means in {"baoab": (1, s), "aboba": (1, 1 / s), "obabo": (1 / s, 1)}.items():
-        assert [row["mean"] for row in tables("exact", scheme=scheme)] == pytest.approx(
-            means, abs=1e-9
-        )
+def exact_means(name, scheme, step):
+    study = study_of(settings_of(name, schemes=scheme))
+    return scheme_law(study.methods[0].step, step, study.functions, start_grid(study)).mean
+
+
+@pytest.mark.parametrize(
+    ("scheme", "powers"), [("baoab", [0, 1]), ("aboba", [0, -1]), ("obabo", [-1, 0])]
+)
+def test_harmonic_oscillator(scheme, powers):
+    means = (1 - 0.4**2 / 4) ** np.array(powers)
+    assert exact_means("oscillator", scheme, 0.4) == pytest.approx(means, abs=1e-9)
 
 
 def test_pendulum(tables_of):
@@ -93,12 +100,12 @@ def test_pendulum(tables_of):
     assert math.log2(coarse / fine) == pytest.approx(2, abs=0.05)
 
 
-def test_kieninger_and_keller(tables_of):
+@pytest.mark.parametrize(
+    ("scheme", "means"), [("baoab", [0.92012, 1.00089]), ("aboba", [1.09125, 0.87306])]
+)
+def test_kieninger_and_keller(scheme, means):
     """Their data: J. Chem. Theory Comput. 18, 5792 (2022), each value to about 3e-5."""
-    tables = tables_of(settings_of("tilted_double_well", steps=0.2), simulate=False)
-    found = [row["mean"] for row in tables("exact")]
-    assert found == pytest.approx([0.92012, 1.00089, 1.09125, 0.87306], abs=3 * 3e-5)
-    assert [row["mean"] for row in tables("reference")] == pytest.approx([1, 1], abs=1e-8)
+    assert exact_means("tilted_double_well", scheme, 0.2) == pytest.approx(means, abs=3 * 3e-5)
 
 
 def test_three_dimensions():

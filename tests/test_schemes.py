@@ -46,7 +46,7 @@ ORDERS = [
     (rotating, "leimkuhler_matthews", "gaussian", 1),
     (sheared, "split_step", "gaussian", 1),
     (sheared, "taylor2", "three_point", 2),
-    (sheared, "platen2", "gaussian", 2),
+    (sheared, "platen2", "three_point", 2),
     (sheared, "trapezoidal", "three_point", 2),
     *((pendulum, word, "gaussian", 2) for word in ("baoab", "aboba", "obabo")),
     (pendulum, "baoa", "gaussian", 1),
