@@ -180,3 +180,11 @@ def test_a_rough_psi_of_your_own_needs_no_reference(tables_of):
     (row,) = tables_of(settings)("averages")
     assert abs(row["mean"] + 0.40566336745146) < 4 * row["std_error"]
     assert row["std_error"] ** 2 * 64_000 < 0.633 / 5
+
+
+def test_an_exact_control_variate_is_not_taken_for_a_stuck_run(tables_of):
+    (limit,) = tables_of(on_circle("-x", 1, "1e6 + x", "real", control_variates=True))(
+        "extrapolation"
+    )
+    assert is_trusted(limit["status"])
+    assert limit["ci_low"] < 1e6 < limit["ci_high"] < 1e6 + 1e-6

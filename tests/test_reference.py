@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.special import iv
+from scipy.special import iv, ndtr
 
 from benchmarks.inline import settings_of, study_of
 from ergostep import build_study
@@ -121,6 +121,44 @@ def test_a_narrow_density_far_along_the_line():
 
     study = build_study("a", on_circle("-120*(x - 20)^3", "sqrt(2)", "(x - 20)^2", "real"))
     assert study.solve_poisson("phi").mean == pytest.approx(moment(2) / moment(0), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "mean"),
+    [
+        ("exp(3*x)", math.exp(4.5)),
+        ("exp(x^2/5)", 0.6**-0.5),
+        ("abs(x)", math.sqrt(2 / math.pi)),
+        ("(sign(x - 1) - sign(x - 1.1))/2", ndtr(1.1) - ndtr(1)),
+        ("exp(-1e4*(x - 0.3)^2)", math.exp(-900 / 20001) / math.sqrt(20001)),
+    ],
+)
+def test_observables_that_grow_jump_or_are_narrow(formula, mean):
+    found = build_study("a", settings_of("ornstein_uhlenbeck")).solve_poisson(formula)
+    assert abs(found.mean - mean) < found.error < 1e-3 * mean
+
+
+def test_an_infinite_mean_is_not_given_a_value():
+    study = build_study("a", on_circle("-0.5*x", "sqrt(2*(1 + x^2))", "x^2", "real"))
+    assert math.isnan(study.solve_poisson("phi").mean)
+
+
+def test_the_expansion_does_not_depend_on_units(tables_of):
+    scaled = on_circle("1e-4*sin(x/1e4)", "sqrt(2)", "cos(x/1e4)", "2e4*pi", steps=1e7, time=1e9)
+    plain, found = (tables_of(s | {"schemes": "heun"}, simulate=False) for s in (cosine(), scaled))
+    assert found("conditions")[0]["weak_order"] == 2
+    for row, expected in zip(found("expansion"), plain("expansion"), strict=True):
+        assert row["coefficient"] * 1e8 ** row["power"] == pytest.approx(
+            expected["coefficient"], abs=1e-6
+        )
+        assert row["error"] * 1e8 ** row["power"] < 1e-4
+
+
+def test_a_corner_under_an_output_map_gets_no_expansion(tables_of):
+    settings = cosine(schemes="leimkuhler_matthews", observables={"a": "abs(sin(x/2))"}, steps=0.4)
+    assert all(
+        math.isnan(row["coefficient"]) for row in tables_of(settings, simulate=False)("expansion")
+    )
 
 
 @pytest.mark.parametrize(

@@ -92,8 +92,9 @@ def _correlation(b: Bench) -> Results:
 
     gap = b.known("spectral_gap")
     measured = jackknife(slowest, np.array(products), min(16, len(products)))
+    allowed = gap * (0.1 + gap * h / 2)  # The scheme's own rate differs at first order.
     yield Finding(
-        "eq:deco", "slowest decay rate of correlations, against the gap", gap, measured, 0.1 * gap
+        "eq:deco", "slowest decay rate of correlations, against the gap", gap, measured, allowed
     )
     mean, error = mean_and_error(np.array(autocovariances))
     lags = stride * h * np.arange(_LAGS)

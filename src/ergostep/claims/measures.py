@@ -150,8 +150,10 @@ def _identity(b: Bench) -> Results:
         np.hstack([b.means(kernel, h, time / 10, time, replicas) for h in b.steps])
     )
     quantity = "mean of L psi at the largest step, against the bias"
+    # The formula for psi is good to some digits only, which matters where there is no bias.
+    floor = 1e-5 * math.sqrt(b.known("asymptotic_variance") / b.relaxation)
     yield Finding(
-        "sec:stein", quantity, b.biases[0], (means[0], errors[0]), 0.05 * abs(b.biases[0])
+        "sec:stein", quantity, b.biases[0], (means[0], errors[0]), 0.05 * abs(b.biases[0]) + floor
     )
     yield Curve("identity", "mean of L psi", b.steps, np.abs(means), errors)
     yield Curve("identity", "exact bias", b.steps, np.abs(b.biases), style="guide")

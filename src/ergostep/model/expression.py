@@ -209,6 +209,11 @@ def symbols_of(outputs: Iterable[Expr]) -> set[Expr]:
     return {expr for expr in walk(outputs) if expr.op == "symbol"}
 
 
+def corners(outputs: Iterable[Expr]) -> list[Expr]:
+    """The parts at which a function of the state may fail to be smooth."""
+    return [e for e in walk(outputs) if e.op in ("abs", "max", "sign") and not e.uniform]
+
+
 def _rebuild(expr: Expr, args: tuple[Expr, ...]) -> Expr:
     if args == expr.args:
         return expr

@@ -36,6 +36,7 @@ def check_conditions(step: Step) -> Conditions:
     if model.dimension > MAX_DIMENSION:
         raise Unavailable(f"too many dimensions: moments are compared in up to {MAX_DIMENSION}")
     points = model.sample(_POINTS)
+    lengths = np.ptp(points, axis=1) / 6
     power_of_l: dict[Orders, Expr] = {(0,) * model.dimension: ONE}
     # One order at a time, since most schemes fail long before the costly last one.
     for n in range(1, _HIGHEST_ORDER + 1):
@@ -48,12 +49,13 @@ def check_conditions(step: Step) -> Conditions:
             if str(reason) == JUMPS:
                 return Conditions(0, (1,) + (0,) * (model.dimension - 1))
             raise
-        sizes = [np.abs(c).max() for c in [*values, *operators[2 * n].values()]]
+        terms = [*exact.items(), *operators[2 * n].items()]
+        sizes = [np.abs(c).max() / np.prod(lengths**orders) for orders, c in terms]
         for power, wanted in ((2 * n - 1, {}), (2 * n, exact)):
             found = operators[power]
             for orders in sorted({*found, *wanted}, key=lambda o: (sum(o), o[::-1])):
                 defect = np.abs(found.get(orders, 0.0) - wanted.get(orders, 0.0)).max()
-                if defect > 1e-10 * max(sizes, default=0.0):
+                if defect > 1e-10 * max(sizes, default=0.0) * np.prod(lengths**orders):
                     factorial = math.prod(map(math.factorial, orders))
                     return Conditions(max(0, power / 2 - 1), orders, float(defect * factorial))
     return Conditions(_HIGHEST_ORDER)

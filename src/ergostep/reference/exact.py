@@ -7,8 +7,8 @@ import numpy as np
 
 from ergostep.model.expression import Expr, symbols_of
 from ergostep.reference.grid import Grid
-from ergostep.reference.poisson import centre
-from ergostep.reference.refine import TRUSTED, Level, Unavailable, refine
+from ergostep.reference.observables import centre, observe
+from ergostep.reference.refine import Level, Unavailable, refine
 from ergostep.reference.solvers import Dense, affordable_matrix
 from ergostep.reference.transfer import Transfer
 from ergostep.schemes.step import Step
@@ -46,7 +46,11 @@ def scheme_law(
     def solve(grid: Grid) -> Level[float]:
         transfer = Transfer(step, size, grid)
         solver = stationary(transfer)
-        mean, centred, spread = centre(transfer.expect(observed), solver.mass)
+        if step.observed == step.model.state:
+            found = observe(step.model, functions, grid, solver.mass)
+        else:
+            found = centre(grid, solver.mass, transfer.expect(observed))
+        mean, centred, spread = found.mean, found.deviations, found.spread
         variance, responses = [], []
         for phi, m, y in zip(observed, mean, centred, strict=True):
             if noisy:  # The observation shares its draws with the move that follows it.
@@ -61,7 +65,8 @@ def scheme_law(
         fields = [solver.mass, *responses]
         # Rounding in P acts as a false rate of exchange, for as long as correlations last.
         rounding = 1e-15 * (1 + float(np.max(np.abs(variance) / spread**2))) / size
-        return Level(grid, np.array([*mean, *variance]), scales, fields, rounding)
+        doubts = np.array([*found.mean_doubt, *found.variance_doubt])
+        return Level(grid, np.array([*mean, *variance]), scales, doubts, fields, rounding)
 
     def affordable(grid: Grid) -> bool:
         return affordable_matrix(grid) and Transfer(step, size, grid).work < _SECONDS_A_MATRIX
@@ -74,6 +79,6 @@ def scheme_law(
             "unresolved: the scheme's law does not decay within any affordable box, so it may "
             "diverge at this step"
         )
-    values = np.where(error <= TRUSTED * level.scales, level.values, np.nan)
+    values = level.trusted(error)
     error[:count] += 4e-16 * np.abs(level.values[:count])
     return SchemeLaw(level.grid, values[:count], error[:count], values[count:], error[count:])

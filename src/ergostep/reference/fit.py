@@ -9,8 +9,9 @@ import numpy as np
 from ergostep.model.expression import ONE, Expr, apply, multiples, total
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid
+from ergostep.reference.observables import centre, observe
 from ergostep.reference.operator import generator, on_grid
-from ergostep.reference.poisson import centre, psi_of, working_grid
+from ergostep.reference.poisson import psi_of, working_grid
 from ergostep.reference.solvers import solver_for
 
 _DEGREES = {1: 12, 2: 6, 3: 3}
@@ -22,7 +23,7 @@ def fit_psi(model: Model, functions: Sequence[Expr], tolerance: float = 1e-4) ->
     """Trigonometric polynomials on circles and polynomials on lines, by weighted least squares."""
     grid = working_grid(model, functions, 1e-7 if model.dimension < 3 else 1e-3)
     solver = solver_for(generator(model, grid))
-    _, centred, _ = centre(on_grid(model, list(functions), grid), solver.mass)
+    centred = observe(model, functions, grid, solver.mass).deviations
     basis = _basis(model, grid, solver.mass, _DEGREES[model.dimension])
     root = np.sqrt(np.maximum(solver.mass - 1e-7 * solver.mass.max(), 0))
     values = on_grid(model, basis, grid) * root
@@ -47,10 +48,10 @@ def basis_functions(model: Model, degree: int) -> list[Expr]:
 
 def _basis(model: Model, grid: Grid, mass: np.ndarray, degree: int) -> list[Expr]:
     """The constant comes first."""
-    middles, _, spreads = centre(grid.points, mass)
+    place = centre(grid, mass, grid.points)
     factors = []
     for x, coordinate, middle, spread in zip(
-        model.state, model.coordinates, middles, spreads, strict=True
+        model.state, model.coordinates, place.mean, place.spread, strict=True
     ):
         if coordinate.period:
             angle = x * (2 * math.pi / coordinate.period)

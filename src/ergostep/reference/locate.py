@@ -1,11 +1,12 @@
 """A first grid for a model: where its mass lies, and how fast its coefficients vary."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ergostep.model.derivative import jacobian
-from ergostep.model.expression import ZERO, Expr
+from ergostep.model.expression import ZERO, Expr, corners
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Axis, Grid
 
@@ -15,25 +16,37 @@ _PARTICLES, _MOVES = 192, 400
 def first_grid(model: Model, functions: Sequence[Expr]) -> Grid:
     cloud = model.sample(8) if model.on_torus else _settle(model)
     least = {1: 16, 2: 8}.get(model.dimension, 5)
+    # Observables with corners are projected, and need no grid of their own.
+    everything = [
+        *model.drift,
+        *model.covariance.values(),
+        *(f for f in functions if not corners([f])),
+    ]
     axes = []
     for i, coordinate in enumerate(model.coordinates):
         if coordinate.period:
-            everything = [*model.drift, *model.covariance.values(), *functions]
-            band = _bandwidth(model, everything, cloud[:, :8], i)
-            axes.append(Axis(0.0, coordinate.period, max(least, 2 * band + 2), True, band))
+            axis = Axis(0.0, coordinate.period, least, True)
+            band = _bandwidth(model, everything, cloud[:, :8], i, axis)
+            axes.append(replace(axis, modes=max(least, 2 * band + 2), stride=band))
         else:
             low, high = cloud[i].min(), cloud[i].max()
             margin = 0.3 * (high - low) or 1.0
-            axes.append(Axis(low - margin, high - low + 2 * margin, least + 4, False))
+            axis = Axis(low - margin, high - low + 2 * margin, least + 4, False)
+            band = _bandwidth(model, everything, cloud[:, :8], i, axis)
+            axes.append(replace(axis, modes=max(axis.modes, band)))
     return Grid(tuple(axes))
 
 
-def _bandwidth(model: Model, functions: Sequence[Expr], through: np.ndarray, i: int) -> int:
-    """The highest wavenumber along circle i that has 1% of some function's variation."""
-    count = 8191
-    points = np.repeat(through[:, :, None], count, axis=2)
-    points[i] = (model.coordinates[i].period or 0.0) * np.arange(count) / count
-    spectra = np.abs(np.fft.rfft(model.at(functions, points))).max(axis=1)
+def _bandwidth(
+    model: Model, functions: Sequence[Expr], through: np.ndarray, i: int, axis: Axis
+) -> int:
+    """The highest wavenumber along axis i that has 1% of some function's variation."""
+    count = 2**14
+    points, share = np.repeat(through[:, :, None], count, axis=2), np.arange(count) / count
+    points[i] = axis.low + axis.length * share
+    window = 1.0 if axis.periodic else np.exp(-100 * (share - 0.5) ** 2)
+    values = np.nan_to_num(model.at(functions, points), posinf=0, neginf=0) * window
+    spectra = np.abs(np.fft.rfft(values)).max(axis=1)
     floor = 1e-2 * spectra[:, 1:].max(axis=1) + 1e-12 * spectra[:, 0]
     return int(np.flatnonzero((spectra > floor[:, None]).any(axis=0)).max(initial=1)) or 1
 
@@ -62,7 +75,11 @@ def _settle(model: Model) -> np.ndarray:
         g = values[:, d + d * d :].reshape(len(f), d, -1)
         rate = np.abs(np.linalg.eigvals(slope)).max(axis=1)
         weight = 1.0 if count < _MOVES // 2 else 0.5
-        h = weight / 2 / (np.maximum(rate, np.median(rate)) + 1e-4)[:, None]
+        # A force that is constant in pieces has no slope, and sets its rate against the noise.
+        typical = np.median(rate) or np.median(np.sum(f**2, axis=1)) / (
+            np.median(np.sum(g**2, axis=(1, 2))) or np.inf
+        )
+        h = weight / 2 / (np.maximum(rate, typical) + 1e-4)[:, None]
         kick = np.einsum("pik,pk->pi", g, random.normal(size=(len(f), g.shape[2])))
         move = np.linalg.solve(
             np.eye(d) - weight * h[..., None] * slope, (h * f + h**0.5 * kick)[..., None]

@@ -60,7 +60,10 @@ def generator(model: Model, grid: Grid) -> Operator:
 
 
 def on_grid(model: Model, functions: list[Expr], grid: Grid) -> np.ndarray:
-    values = model.at(functions, grid.points)
+    return require_finite(model.at(functions, grid.points))
+
+
+def require_finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise Unavailable("not finite: a formula has no finite value somewhere on the grid")
     return values

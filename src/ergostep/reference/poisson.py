@@ -9,8 +9,9 @@ from ergostep.model.expression import Expr
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid
 from ergostep.reference.locate import first_grid
+from ergostep.reference.observables import observe, widths
 from ergostep.reference.operator import generator, on_grid
-from ergostep.reference.refine import TRUSTED, Level, Unavailable, describe, finer, refine
+from ergostep.reference.refine import Level, Unavailable, describe, finer, refine
 from ergostep.reference.solvers import NOT_UNIQUE, Solver, affordable, solver_for
 from ergostep.study.limits import GRID_DIMENSION
 
@@ -87,15 +88,17 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
 
     def solve(grid: Grid) -> Level[tuple[Solver, np.ndarray]]:
         solver = solver_for(generator(model, grid))
-        mean, centred, spread = centre(on_grid(model, list(functions), grid), solver.mass)
+        found = observe(model, functions, grid, solver.mass)
+        centred, spread = found.deviations, found.spread
         # Through the adjoint, whose solution vanishes at the ends of a box as psi does not.
         responses = [solver.solve(phi * solver.mass, adjoint=True) for phi in centred]
         variance = np.array([-2 * phi @ u for phi, u in zip(centred, responses, strict=True)])
         rates, typical = _slowest_rates(model, solver)
-        values = np.array([*mean, *variance, *rates])
+        values = np.array([*found.mean, *variance, *rates])
         variance_scale = np.abs(variance) + 1e-3 * spread**2 / typical
         scales = np.array([*spread, *variance_scale, *(np.fmax(rates, 0) + 1e-3 * typical)])
-        return Level(grid, values, scales, [solver.mass, *responses], (solver, centred))
+        doubts = np.array([*found.mean_doubt, *found.variance_doubt, 0, 0])
+        return Level(grid, values, scales, doubts, [solver.mass, *responses], (solver, centred))
 
     level, error = refine(working_grid(model, functions), solve, affordable, tolerance)
     solver, centred = level.detail
@@ -110,7 +113,7 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
             f"unresolved: the stationary density is too sharp for {describe(level.grid)}, or "
             "does not exist"
         )
-    values = np.where(error <= TRUSTED * level.scales, level.values, np.nan)
+    values = level.trusted(error)
     psi = np.array([psi_of(model, solver, phi) for phi in centred]).reshape(centred.shape)
     return Solution(
         grid=level.grid,
@@ -140,31 +143,20 @@ def psi_of(model: Model, solver: Solver, centred: np.ndarray) -> np.ndarray:
     return psi - psi @ solver.mass
 
 
-def centre(values: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's mean, its deviations, and their size. A large offset costs no digits."""
-    offset = values[:, np.argmax(mass)]
-    mean = offset + (values - offset[:, None]) @ mass
-    centred = values - mean[:, None]
-    return mean, centred, np.sqrt(centred**2 @ np.abs(mass)) + 1e-5 * np.abs(mean) + 1e-100
-
-
 def _slowest_rates(model: Model, solver: Solver) -> tuple[np.ndarray, float]:
     """The gap and the eigenvalue nearest zero, and a typical rate to judge them against.
 
     They differ for a mode that rotates: one that never decays still leaves the measure unique.
     """
     grid, weights = solver.grid, np.abs(solver.mass)
-    _, _, spread = centre(grid.points, solver.mass)
-    widths = [
-        a.length / (2 * np.pi) if a.periodic else s for a, s in zip(grid.axes, spread, strict=True)
-    ]
+    lengths = widths(grid, solver.mass)
     frequency = float(
-        np.sum(np.sqrt(on_grid(model, list(model.drift), grid) ** 2 @ weights) / widths)
+        np.sum(np.sqrt(on_grid(model, list(model.drift), grid) ** 2 @ weights) / lengths)
     )
     diagonal = [(i, a) for (i, j), a in model.covariance.items() if i == j]
     rate = (
         frequency
-        + sum(on_grid(model, [a], grid)[0] @ weights / widths[i] ** 2 for i, a in diagonal) / 2
+        + sum(on_grid(model, [a], grid)[0] @ weights / lengths[i] ** 2 for i, a in diagonal) / 2
     )
     rate = rate or 1.0
     values, vectors = solver.slow_modes(frequency + 0.1 * rate)

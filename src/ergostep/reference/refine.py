@@ -14,8 +14,6 @@ Detail = TypeVar("Detail")
 # Means converge faster than the fields that they come from.
 _TAIL, _EDGE = 1e-10, 1e-13
 _ROUNDING = 2e-14
-TRUSTED = 1e-3
-"""A value whose error is a larger share of its scale is not reported."""
 
 
 class Unavailable(ArithmeticError):
@@ -30,9 +28,15 @@ class Level(Generic[Detail]):
     values: np.ndarray
     scales: np.ndarray
     """The size against which each value's error is judged."""
+    doubts: np.ndarray
+    """Each value's error that refinement would not show, as a share of its scale."""
     fields: list[np.ndarray]
-    """Densities that the grid must resolve."""
+    """Densities that the grid must resolve, the stationary one first."""
     detail: Detail
+
+    def trusted(self, errors: np.ndarray, share: float = 1e-3) -> np.ndarray:
+        """The values, with NaN for those whose error is more than this share of their scale."""
+        return np.where(errors < share * self.scales, self.values, np.nan)
 
 
 def refine(
@@ -52,7 +56,8 @@ def refine(
         previous, level = level, solve(next_grid)
         changes.append(np.abs(level.values - previous.values))
         roughness = max(map(previous.grid.roughness, previous.fields))
-        agreed = np.all(changes[-1] <= tolerance * level.scales)
+        settled = level.grid.roughness(level.fields[0]) < 100 * _EDGE
+        agreed = np.all(changes[-1] <= (tolerance + settled * level.doubts) * level.scales)
         if (agreed and roughness < 0.05) or roughness < 1e-13:
             break
     else:
@@ -65,7 +70,7 @@ def refine(
         slow = _worst(error / level.scales) > _worst(changes[-2] / level.scales) / 20
         error = 3 * np.maximum(error, changes[-2] / 2) if slow else error
     edge = max(max(level.grid.edges(level.fields[0], i)) for i in range(len(grid.axes)))
-    return level, error + max(_ROUNDING, edge) * level.scales
+    return level, error + (max(_ROUNDING, edge) + level.doubts) * level.scales
 
 
 def _worst(shares: np.ndarray) -> float:
@@ -100,18 +105,21 @@ def _shortfall(size: float, target: float) -> float:
 
 
 def _grow(grid: Grid, i: int, fields: list[np.ndarray], boldness: float) -> Axis:
-    axis = grid.axes[i]
-    tail = max((grid.tail(field, i) for field in fields), default=0.0)
-    edges = np.max([grid.edges(field, i) for field in fields] or [(0.0, 0.0)], axis=0)
+    axis, tails = grid.axes[i], [grid.tail(field, i) for field in fields] or [0.0]
+    # The stationary density alone sizes a box. Its product with a growing function is mostly
+    # rounding at the ends, and more so the wider the box.
+    edges = grid.edges(fields[0], i) if fields else (0.0, 0.0)
     least, most = (0.3, 1.0) if len(grid.axes) == 1 else (0.08, 0.5)
     # A box that cuts the density makes a kink, whose tail more modes would not cure.
-    wanted = 0.0 if edges.max() > 5 * tail else boldness * min(_shortfall(tail, _TAIL) - 1, most)
+    cut = max(edges) > max(5 * tails[0], _EDGE)
+    wanted = 0.0 if cut else boldness * min(_shortfall(max(tails), _TAIL) - 1, most)
     modes = axis.modes + max(2, axis.stride, round(axis.modes * max(least, wanted)))
     if axis.periodic:
         return replace(axis, modes=modes)
     # Likewise, ripples from too few modes reach the ends, and a wider box would not cure them.
     shares = [
-        0.015 + boldness * (edge > tail) * min((_shortfall(edge, _EDGE) ** 0.3 - 1) / 2, 0.2)
+        0.015 * (edge > _EDGE or not fields)
+        + boldness * (edge > tails[0]) * min((_shortfall(edge, _EDGE) ** 0.3 - 1) / 2, 0.2)
         for edge in edges
     ]
     stretch = 1 + sum(shares)

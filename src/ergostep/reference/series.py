@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.model.expression import Expr
+from ergostep.model.expression import Expr, corners
 from ergostep.reference.grid import Grid
 from ergostep.reference.jets import NO_SERIES
 from ergostep.reference.local import expand_step, node_count
+from ergostep.reference.observables import observe, widths
 from ergostep.reference.operator import Operator
-from ergostep.reference.poisson import centre
-from ergostep.reference.refine import TRUSTED, Level, Unavailable, refine
+from ergostep.reference.refine import Level, Unavailable, refine
 from ergostep.reference.solvers import Dense, affordable_matrix
 from ergostep.schemes.step import Step
 
@@ -50,20 +50,23 @@ def bias_series(step: Step, functions: Sequence[Expr], start: Grid) -> Series:
             pairs = zip(operators[1:], reversed(densities), strict=False)
             right = -np.sum([operator.adjoint(rho) for operator, rho in pairs], axis=0)
             densities.append(solver.solve(right - right.mean(), adjoint=True))
-        mean, centred, spread = centre(local.observables[0], solver.mass)
-        observed = [centred, *local.observables[2::2]]
+        found = observe(step.model, functions, grid, solver.mass)
+        mean, spread = found.mean, found.spread
+        observed = [found.deviations, *local.observables[2::2]]
         values = [
             sum(observed[k - j] @ densities[j] for j in range(k + 1)) for k in range(1, powers + 1)
         ]
         # Each power is judged against the size that its terms have before they cancel.
-        rate = np.abs(solver.mass) @ sum(np.abs(c) for c in operators[0].terms.values())
+        lengths, terms = widths(grid, solver.mass), operators[0].terms.items()
+        rate = np.abs(solver.mass) @ sum(np.abs(c) / np.prod(lengths**o) for o, c in terms)
         sizes_of = [
             spread * min(np.abs(rho).sum(), 100 * rate**k) + spread * 1e-2 * rate**k
             for k, rho in enumerate(densities)
         ]
         coefficients = np.array([mean, *values])
         scales = np.array(sizes_of) + np.abs(np.array([0 * mean, *values]))
-        return Level(grid, coefficients.ravel(), scales.ravel(), [solver.mass], None)
+        doubts = np.tile(found.mean_doubt, powers + 1)
+        return Level(grid, coefficients.ravel(), scales.ravel(), doubts, [solver.mass], None)
 
     def affordable(grid: Grid) -> bool:
         return affordable_matrix(grid) and grid.size * node_count(step, highest) <= _MOST_WORK
@@ -72,5 +75,8 @@ def bias_series(step: Step, functions: Sequence[Expr], start: Grid) -> Series:
     tolerance = np.repeat([1e-9, 1e-8, 1e-7, 1e-5, 1e-4][: powers + 1], len(functions))
     level, errors = refine(start, solve, affordable, tolerance)
     errors = errors + 1e-3 * tolerance * level.scales
-    values = np.where(errors <= 10 * TRUSTED * level.scales, level.values, np.nan)
-    return Series(values.reshape(powers + 1, -1), errors.reshape(powers + 1, -1))
+    values = level.trusted(errors, 1e-2).reshape(powers + 1, -1)
+    if step.observed != step.model.state:
+        # An output map is expanded point by point, which misses what happens at a corner.
+        values[1:, [bool(corners([function])) for function in functions]] = np.nan
+    return Series(values, errors.reshape(powers + 1, -1))

@@ -10,7 +10,7 @@ import numpy as np
 from ergostep.estimate.average import NEVER_VARIED, Average, Theory, average
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.moments import Moments
-from ergostep.model.expression import Expr, walk
+from ergostep.model.expression import Expr, corners
 from ergostep.resolve.runs import Ladder, ladders_of
 from ergostep.resolve.study import ModelStudy
 from ergostep.simulate.run import Run, coarsen
@@ -112,6 +112,9 @@ def _rows(
             found = Average(Estimate(value, 0.0, math.inf), finite_time_bias=0.0)
         elif is_unsound_model(references[name]["status"]):
             found = replace(found, status=references[name]["status"])
+        elif found.status == NEVER_VARIED and _is_cancelled(study, observable.function):
+            mean = found.estimate.mean
+            found = Average(Estimate(mean, 1e-14 * abs(mean), math.inf), finite_time_bias=0.0)
         yield "averages", row | average_row(found, run.step, study.spec.confidence)
         yield from (
             ("blocking", level | {"observable": name}) for level in blocking_rows(found, run.step)
@@ -133,8 +136,16 @@ def _is_identity(study: ModelStudy, function: Expr, found: Average) -> bool:
     """Whether it is constant everywhere. An indicator that was never hit only looks so."""
     if function.uniform:
         return True
-    smooth = all(expr.op not in ("abs", "sign", "max") for expr in walk([function]))
-    return found.status == NEVER_VARIED and smooth and study.model.is_constant([function])
+    return (
+        found.status == NEVER_VARIED
+        and not corners([function])
+        and study.model.is_constant([function])
+    )
+
+
+def _is_cancelled(study: ModelStudy, function: Expr) -> bool:
+    """Whether an exact control variate may have left only rounding."""
+    return study.spec.control_variates and bool(study.model.diffusion) and not corners([function])
 
 
 def interval(estimate: Estimate, confidence: float) -> Row:
