@@ -25,7 +25,6 @@ include: "workflow/rules/report.smk"
 rule all:
     default_target: True
     input:
-        # As targets, stamps are made even where the files that follow them exist.
-        PLAN.stamps(),
+        everything(),
         "reports/index.html",
     localrule: True

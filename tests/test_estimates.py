@@ -73,7 +73,7 @@ def test_extrapolation_covers_truncation_as_well_as_noise(error):
     ladders = (noisy(0.3 * STEPS / (1 - STEPS), error, seed) for seed in range(200))
     found = [extrapolate(STEPS, ladder, range(1, TERMS + 1)).estimate for ladder in ladders]
     assert np.mean([abs(e.mean - 1) < e.half_width(0.95) for e in found]) > 0.9
-    assert max(e.std_error for e in found) < 3 * error + 3e-4
+    assert max(e.std_error for e in found) < 3 * error + 0.3 * STEPS[-1] / 10
 
 
 def test_observed_order():

@@ -66,7 +66,7 @@ def test_order_and_kernel(cache, model, scheme, noise, order):
     def law(h, tolerance):
         return scheme_law(method.step, h, study.functions, start_grid(study), tolerance)
 
-    h = 0.04 if model is pendulum and order == 2 else 0.004
+    h = 0.04 if model is pendulum and order == 2 else 0.002
     coarse, fine = (law(size, 1e-9).mean[0] - truth for size in (h, h / 2))
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.05)
 

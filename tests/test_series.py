@@ -72,6 +72,13 @@ def test_a_missing_column_is_suggested(average_of):
         average_of("a.csv", CLEAN.encode(), "enrgy")
 
 
+def test_a_file_that_does_not_belong_is_noticed(tables_of, tmp_path):
+    for i, shift in enumerate([0.2, 0.1, -5]):
+        np.save(tmp_path / f"{i}.npy", VALUES + shift)
+    series = [{"file": f"{i}.npy", "step": 0.5**i} for i in range(3)]
+    assert tables_of({"series": series})("extrapolation")[0]["status"].startswith("irregular")
+
+
 def test_transients_are_cut_and_steps_extrapolated(tables_of, tmp_path):
     random, series = np.random.default_rng(1), []
     for i, h in enumerate([0.4, 0.4, 0.2, 0.1]):

@@ -1,6 +1,5 @@
 """The whole pipeline, through Snakemake."""
 
-import base64
 import os
 import re
 import resource
@@ -22,7 +21,10 @@ ODD = "é {x} $HOME 'a\" <b>&"
 
 
 def test_an_odd_name_two_cores_a_second_run_and_more_replicas(tmp_path, tables_of):
-    out, settings = tmp_path / f"out {ODD}", cosine(observables={f"../{ODD}": "cos(x)"})
+    out, settings = (
+        tmp_path / f"out {ODD}",
+        cosine(observables={f"../{ODD}": "cos(x)"}, burn_in=None),
+    )
     study = write(tmp_path / f"{ODD}.yaml", settings)
     shown = ergostep("run", study, "--out", out, "--cores", "2")
     assert str(Results(ODD, out).report) in shown
@@ -39,6 +41,12 @@ def test_an_odd_name_two_cores_a_second_run_and_more_replicas(tmp_path, tables_o
     assert before.items() < modified(out, SHARDS).items()
     assert {path.name for path in out.glob(SHARDS)} == {"0-64.parquet", "64-100.parquet"}
     assert results(out / "results" / ODD) == results(tables_of(settings | {"replicas": 100}).folder)
+
+    (out / "results" / ODD / "reference.parquet").unlink()
+    before = modified(out, SHARDS)
+    ergostep("run", study, "--out", out)
+    assert Results(ODD, out).table("reference")["status"].tolist() == ["ok"]
+    assert modified(out, SHARDS) == before
 
     ergostep("run", study, "--out", out, "--", "--report", tmp_path / "all.zip")
     with zipfile.ZipFile(tmp_path / "all.zip") as archive:
@@ -99,18 +107,23 @@ def test_a_full_disk_and_a_damaged_shard_are_named_and_then_mended(tmp_path):
     assert Results("a", tmp_path).table("averages")["status"].tolist() == ["ok"]
 
 
-def test_a_sweep(tmp_path):
-    settings = cosine(steps=[0.2, 0.1], sweep={"a": [0, 1]})
-    settings["model"] |= {"parameters": {"a": 5}, "drift": {"x": "a*sin(x)"}}
-    ergostep("run", write(tmp_path / "s.yaml", settings), "--out", tmp_path)
-    table = Results("s", tmp_path).table("reference")
-    assert table["a"].tolist() == [0, 1]
-    assert table["mean"].tolist() == pytest.approx([0, -0.44638996590], abs=1e-9)
-    assert Results("s/a=1", tmp_path).report.exists()
-    images = re.findall(
-        'src="data:image/png;base64,(.*?)"', Results("s", tmp_path).report.read_text()
-    )
-    assert [base64.b64decode(image)[1:4] for image in images] == [b"PNG"] * 2
+def test_a_study_becomes_a_sweep_and_back(tmp_path):
+    settings = cosine(steps=0.2)
+    settings["model"] |= {"parameters": {"a": 1}, "drift": {"x": "a*sin(x)"}}
+    found = Results("s", tmp_path)
+
+    def means(sweep, *arguments):
+        study = write(tmp_path / "s.yaml", settings | {"sweep": sweep})
+        ergostep("run", study, "--out", tmp_path, *arguments)
+        return pytest.approx(found.table("reference")["mean"].tolist(), abs=1e-9)
+
+    assert means({}, "--", "results/s/reference.parquet") == [-0.44638996590]
+    assert means({"a": [0, -1]}) == [0, 0.44638996590]
+    assert found.table("averages")["a"].tolist() == [0, -1]
+    assert Results("s/a=-1", tmp_path).report.exists()
+    assert found.report.read_text().count("<figcaption>") == 2
+    assert means({}) == [-0.44638996590]
+    assert not list(tmp_path.glob("re*/s/a=*"))
 
 
 def test_plain_snakemake_plans_the_default_studies(tmp_path):

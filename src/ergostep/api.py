@@ -88,6 +88,8 @@ class Study:
 
     def run(self, out: str | Path = ".", *, cores: int | None = None) -> Results:
         """As `ergostep run` does, in a process of its own. Finished work is not redone."""
+        if cores is not None and cores < 1:
+            raise ValueError(f"cores must be 1 or more, not {cores}")
         out = Path(out).absolute()
         path = self._path or out / "work" / "studies" / f"{self.name}.yaml"
         if self._path is None:
@@ -133,6 +135,8 @@ def load_study(path: str | Path) -> Study:
 
 def build_study(name: str, settings: Mapping[str, Any]) -> Study:
     """From the keys of a study file. Paths of series start from the current folder."""
+    if not isinstance(name, str):
+        raise TypeError("build_study takes a name first, and then the settings")
     require_name(name, "build_study")
     data = json.loads(json.dumps(dict(settings), default=_plain))
     for entry in data["series"] if isinstance(data.get("series"), list) else [data.get("series")]:
@@ -142,4 +146,6 @@ def build_study(name: str, settings: Mapping[str, Any]) -> Study:
 
 
 def _plain(value: object) -> object:
+    if callable(value):
+        raise StudyError(f"build_study: {value!r} is a function. Give a formula as text: 'cos(x)'.")
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

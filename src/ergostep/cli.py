@@ -86,7 +86,10 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     cut = words.index("--") if "--" in words and words[0] in ("run", "paper") else len(words)
-    arguments = _parser().parse_args(words[:cut])
+    arguments, unknown = _parser().parse_known_args(words[:cut])
+    if unknown:
+        hint = ". Snakemake's own go after --" * (arguments.command in ("run", "paper"))
+        _parser().error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     arguments.snakemake = words[cut + 1 :]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -66,6 +66,9 @@ _TYPES = {
     "floats": pa.list_(pa.float64()),
 }
 NAMES = tuple(_COLUMNS)
+CLAIM_TABLES = ("claims", "claim_curves")
+STUDY_TABLES = tuple(name for name in NAMES if name not in CLAIM_TABLES)
+SWEEP_TABLES = ("reference", "averages", "extrapolation", "exact", "expansion", "budget")
 
 
 def schema(name: str) -> pa.Schema:
@@ -108,10 +111,12 @@ def read_table(folder: str | Path, name: str) -> pa.Table:
         with path.open("rb") as file:
             table = pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
         version = provenance_of(table)["format_version"]
-    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
+    except FileNotFoundError:
         raise RunError(
-            f"{path} is missing or damaged. Delete it and run the study again."
-        ) from error
+            f"{path} does not exist. The study has not run, or has no such table."
+        ) from None
+    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
+        raise RunError(f"{path} is damaged. Delete it and run the study again.") from error
     if version > FORMAT_VERSION:
         raise RunError(f"{path} was written by a later ergostep. Upgrade to read it.")
     return table

@@ -1,7 +1,6 @@
 rule check_claim:
     input:
-        # The folder's name covers all that these tables depend on.
-        tables=lambda wildcards: [ancient(path) for path in claim_inputs(wildcards)],
+        claim_inputs,
     output:
         parts(["work/claims/{key}"], "claims", "claim_curves"),
     log:

@@ -7,6 +7,7 @@ from ergostep.errors import StudyError
 from ergostep.pipeline.names import alias, any_of, link_aliases
 from ergostep.pipeline.plan import Plan
 from ergostep.report.captions import CAPTIONS
+from ergostep.tables import CLAIM_TABLES, STUDY_TABLES, SWEEP_TABLES
 
 try:
     PLAN = Plan.from_config(config, Path(workflow.basedir))
@@ -67,15 +68,25 @@ def shard_seconds(wildcards):
     return shard_run(wildcards).seconds * max(replicas, 8 + shard_run(wildcards).kernel.registers)
 
 
-def shard_kernel(wildcards):
-    """Ancient, since a kernel's name already covers all that it computes."""
-    return ancient(f"work/kernels/{shard_run(wildcards).kernel.name}.py")
+def ready(paths, output):
+    """Inputs that a job waits for, and that are never a reason to redo it.
+
+    The output's name covers all that they contribute. Snakemake ignores an ancient input only
+    while it exists, so a missing one is left out once the job is done.
+    """
+    done = Path(output).exists()
+    return [ancient(path) for path in paths if not done or Path(path).exists()]
 
 
 def shard_reference(wildcards):
+    """The table with the spectral gap, if that sets the burn-in."""
     run, study = PLAN.runs[wildcards.key]
-    needed = tables("reference", study=alias(study.source.name)) if run.burn == "gap" else []
-    return [ancient(path) for path in needed]
+    return tables("reference", study=alias(study.source.name)) if run.burn == "gap" else []
+
+
+def shard_inputs(wildcards):
+    needed = [f"work/kernels/{shard_run(wildcards).kernel.name}.py", *shard_reference(wildcards)]
+    return ready(needed, "work/shards/{key}/{first}-{stop}.parquet".format(**wildcards))
 
 
 def shard_memory(wildcards, attempt):
@@ -99,14 +110,14 @@ def step_count(wildcards):
 
 
 def claim_inputs(wildcards):
-    return tables(
-        "reference", "model", "exact", "expansion", study=alias(part_source(wildcards).name)
-    )
+    name = alias(part_source(wildcards).name)
+    needed = tables("reference", "model", "exact", "expansion", study=name)
+    return ready(needed, f"work/claims/{wildcards.key}/claims.parquet")
 
 
 def claim_tables(wildcards):
     wanted = entry(wildcards).claims
-    return tables("claims", "claim_curves", study=wildcards.study) if wanted else []
+    return tables(*CLAIM_TABLES, study=wildcards.study) if wanted else []
 
 
 def point_reports(wildcards):
@@ -116,3 +127,16 @@ def point_reports(wildcards):
 def study_reports(wildcards):
     names = [*PLAN.names, *(["paper"] if config["paper"] else [])]
     return [f"reports/{alias(name)}/index.html" for name in names]
+
+
+def everything():
+    """Snakemake remakes a missing file only if it is a target, or something after it is due."""
+    files = PLAN.stamps()
+    for name, entry in PLAN.entries.items():
+        files += tables(*STUDY_TABLES, *(CLAIM_TABLES if entry.claims else ()), study=name)
+        files += [f"reports/{name}/{part}" for part in ("index.html", "figures", "tables")]
+    for name in PLAN.sweeps:
+        files += [*tables(*SWEEP_TABLES, study=name), f"reports/{name}/figures"]
+    return (
+        files + study_reports(None) + (tables("claims", study="paper") if config["paper"] else [])
+    )

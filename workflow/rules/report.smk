@@ -1,7 +1,6 @@
 rule build_report:
     input:
-        tables("extrapolation", "budget", "averages", "blocking", "cost"),
-        tables("reference", "fields", "model", "exact", "expansion", "conditions"),
+        tables(*STUDY_TABLES),
         claim_tables,
     output:
         page="reports/{study}/index.html",
@@ -32,16 +31,9 @@ rule build_report:
 rule build_sweep:
     input:
         point_reports,
+        lambda wildcards: PLAN.sweep_stamps(wildcards.sweep),
     output:
-        tables=tables(
-            "reference",
-            "averages",
-            "extrapolation",
-            "exact",
-            "expansion",
-            "budget",
-            study="{sweep}",
-        ),
+        tables=tables(*SWEEP_TABLES, study="{sweep}"),
         page="reports/{sweep}/index.html",
         figures=report(
             directory("reports/{sweep}/figures"),

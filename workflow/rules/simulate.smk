@@ -19,8 +19,7 @@ rule compile_kernel:
 
 rule simulate_shard:
     input:
-        kernel=shard_kernel,
-        reference=shard_reference,
+        shard_inputs,
     output:
         shard="work/shards/{key}/{first}-{stop}.parquet",
     log:
@@ -37,5 +36,6 @@ rule simulate_shard:
         runtime=shard_runtime,
     params:
         run=shard_run,
+        reference=shard_reference,
     script:
         "../scripts/simulate_shard.py"

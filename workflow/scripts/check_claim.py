@@ -8,7 +8,7 @@ with logged(snakemake.log[0]):
     write_claim(
         resolve(snakemake.params.source),
         snakemake.params.claim,
-        results=Path(snakemake.input.tables[0]).parent,
+        results=Path("results", snakemake.params.source.name),
         cache=Path("work/kernels"),
         folder=Path(snakemake.output[0]).parent,
     )

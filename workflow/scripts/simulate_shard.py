@@ -8,7 +8,7 @@ with logged(snakemake.log[0]):
         snakemake.params.run,
         int(snakemake.wildcards.first),
         int(snakemake.wildcards.stop),
-        cache=Path(snakemake.input.kernel).parent,
-        reference=next(map(Path, snakemake.input.reference), None),
+        cache=Path("work/kernels"),
+        reference=next(map(Path, snakemake.params.reference), None),
         path=Path(snakemake.output.shard),
     )

@@ -36,12 +36,16 @@ def main(arguments: Namespace) -> None:
     (source,) = read_sources([arguments.study])
     study = resolve(points_of(source)[0])
     if not isinstance(study, ModelStudy) or study.spec.sweep:
-        raise StudyError(f"{arguments.study}: a plan needs one model. Delete `sweep` or `series`.")
+        raise StudyError(
+            f"{arguments.study}: a plan needs one model to simulate, and not a sweep or series."
+        )
     output = arguments.output or arguments.study.with_name(f"{source.stem}-plan.yaml")
     if output.exists() and not (
         output.is_file() and output.read_bytes().startswith(_HEADER.encode())
     ):
-        raise StudyError(f"{output}: exists and is not a plan, so it was left alone. Use --output.")
+        raise StudyError(
+            f"{output}: exists and is not a plan, so it was left alone. Give --output a new name."
+        )
     if not 1e-12 <= arguments.tolerance <= 1e12:
         raise StudyError("--tolerance must lie between 1e-12 and 1e12. Rescale the observables.")
     if arguments.all_schemes:

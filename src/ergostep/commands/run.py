@@ -5,8 +5,12 @@ from pathlib import Path
 
 from ergostep.errors import StudyError
 from ergostep.pipeline.launch import launch
+from ergostep.pipeline.names import alias
 from ergostep.pipeline.plan import Plan
 from ergostep.resolve.load import read_sources
+from ergostep.resolve.study import Source
+
+_SHOWN_POINTS = 20
 
 
 def main(arguments: Namespace) -> None:
@@ -30,12 +34,12 @@ def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False)
         names = ["paper"] if paper else plan.names
         for name in names:
             if (folder / "reports" / name / "index.html").exists():
-                _summarise(folder, name)
+                _summarise(folder, name, plan.sweeps.get(alias(name), []))
         if len(names) > 1:
             print(f"\nIndex: {folder.absolute() / 'reports' / 'index.html'}")
 
 
-def _summarise(folder: Path, name: str) -> None:
+def _summarise(folder: Path, name: str, points: list[Source]) -> None:
     from ergostep.report.index_page import overview
 
     found = overview(folder / "results" / name)
@@ -46,4 +50,10 @@ def _summarise(folder: Path, name: str) -> None:
         print(f"  {answer.observable} = {answer.value}  ({answer.origin}). {answer.trust}")
     if found["summary"]:
         print(f"  {found['summary']}")
+    for point in points[:_SHOWN_POINTS]:
+        values = (
+            f"{a.observable} = {a.value}"
+            for a in overview(folder / "results" / point.name)["answers"]
+        )
+        print(f"    {point.name.partition('/')[2]}: {', '.join(values)}")
     print(f"  Report: {folder.absolute() / 'reports' / name / 'index.html'}")

@@ -76,7 +76,7 @@ def average(
     seen = max(
         (d.mean for d in drifts if abs(d.mean) > d.half_width(1 - _FALSE_ALARM)),
         key=abs,
-        default=0.0,
+        default=math.nan,
     )
     predicted = theory.finite_time_bias(burn_in, time) if theory else math.nan
     bias = seen if math.isnan(predicted) or abs(seen) > 2 * abs(predicted) else predicted
@@ -87,7 +87,7 @@ def average(
     if theory and _too_narrow(estimate, theory.std_error(time, replicas), theory.gap * time):
         status = (
             f"too short: the model mixes in a time of {1 / theory.gap:.3g}, and the replicas have "
-            "not explored it. Raise time"
+            "not explored it. Run for a longer time"
         )
     elif abs(bias) > _TOLERATED_BIAS * estimate.std_error:
         status = (
@@ -95,7 +95,10 @@ def average(
             f"{_advice(theory, burn_in, bias / estimate.std_error)}"
         )
     elif not independent or (math.isnan(predicted) and burn_in < 2 * time and _unmixed(levels)):
-        status = "too short: correlations are not seen to die out within a replica. Raise time"
+        status = (
+            "too short: correlations are not seen to die out within a replica. Run for a longer "
+            "time"
+        )
     return Average(estimate, status, levels, chosen, bias)
 
 

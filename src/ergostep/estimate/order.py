@@ -11,6 +11,11 @@ from ergostep.estimate.blocks import Estimate
 
 _ORDERS = np.linspace(0.05, 8, 1591)
 _FALSE_ALARM = 1e-3
+_IRREGULAR_MISFIT = 25
+NO_POWER = "order lost in the noise: a bias shows, but fixes no single power"
+IRREGULAR = (
+    "irregular: the averages do not settle as the step shrinks. Check them, or add smaller steps"
+)
 LOST = "bias lost in the noise: the averages do not differ significantly, so no order is given"
 
 
@@ -40,8 +45,10 @@ def observed_order(steps: np.ndarray, averages: Sequence[Estimate]) -> Order:
     misfit = (means - slopes[:, None] * curves) ** 2 @ weights
     best = int(np.argmin(misfit))
     allowed = _ORDERS[misfit <= misfit[best] + max(1.0, misfit[best] / max(count - 3, 1))]
+    if best == 0 and misfit[best] > _IRREGULAR_MISFIT:
+        return Order(reason=IRREGULAR)
     if allowed[0] == _ORDERS[0] or allowed[-1] == _ORDERS[-1] or np.ptp(allowed) > 1.5:
-        return Order(reason="order lost in the noise: a bias shows, but too faintly to fit a power")
+        return Order(reason=NO_POWER)
     order = _ORDERS[best]
     error = max(order - allowed[0], allowed[-1] - order) + (_ORDERS[1] - _ORDERS[0]) / 2
     return Order(round(float(order), 3), float(error))

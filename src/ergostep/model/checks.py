@@ -56,7 +56,7 @@ class Checker:
                 raise FormulaError(
                     f"is not periodic in {coordinate.name}, whose period is "
                     f"{coordinate.period:.10g}: it changes by up to {jump.max():.3g} over one "
-                    "period. Change the formula or the period (write 2*pi, not 6.28), or "
+                    "period. Change the formula, give the period exactly (2*pi is not 6.28), or "
                     "declare the coordinate `real`."
                 )
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, chdir
@@ -72,6 +73,14 @@ def _snakemake(arguments: list[str], progress: Progress) -> int | None:
     from snakemake.cli import args_to_api, parse_args  # This takes a second.
     from snakemake.logging import logger
 
+    # Snakemake takes Ctrl-C for a failure of the jobs that it stops.
+    interrupts = []
+
+    def interrupt(number: int, frame: Any) -> None:
+        interrupts.append(number)
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGINT, interrupt)
     logger.addFilter(progress)
     try:
         parser, parsed = parse_args(arguments)
@@ -82,6 +91,9 @@ def _snakemake(arguments: list[str], progress: Progress) -> int | None:
         raise RunError(f"Snakemake could not start: {error}") from None
     finally:
         logger.removeFilter(progress)
+        signal.signal(signal.SIGINT, previous)
+    if interrupts:
+        raise KeyboardInterrupt
     if not succeeded:
         if progress.quiet and sys.stderr.isatty():
             print(file=sys.stderr)

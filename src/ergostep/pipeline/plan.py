@@ -22,12 +22,18 @@ from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.run import Run
 from ergostep.study import limits
 
+_SCOPES = ("model", "study")
+
 
 @cache
 def _code_digest() -> str:
     """Analyses are redone after any change to the package. Simulations follow their kernel."""
     files = sorted(Path(ergostep.__file__).parent.rglob("*"))
     return digest([f.read_bytes() for f in files if f.suffix in (".py", ".html", ".css")])
+
+
+def _stamp(name: str, scope: str, settings: object) -> str:
+    return f"work/stamps/{digest(name, scope)}/{digest(settings, _code_digest())}"
 
 
 @dataclass
@@ -53,7 +59,7 @@ class Entry:
             settings = [
                 spec.model_dump(include={"model", "observables", "start", "reference", "seed"})
             ]
-        return f"work/stamps/{digest(source.name, scope)}/{digest(settings, _code_digest())}"
+        return _stamp(source.name, scope, settings)
 
 
 class Plan:
@@ -124,7 +130,11 @@ class Plan:
             self.parts[name] = study, claim
             entry.claims.append(f"work/claims/{name}")
 
+    def sweep_stamps(self, sweep: str) -> list[str]:
+        """They displace those of a plain study with this name, whose tables the sweep replaces."""
+        source = self.sweeps[sweep][0]
+        return [_stamp(source.stem, scope, source.text) for scope in _SCOPES]
+
     def stamps(self) -> list[str]:
-        return [
-            entry.stamp(scope) for entry in self.entries.values() for scope in ("model", "study")
-        ]
+        own = [entry.stamp(scope) for entry in self.entries.values() for scope in _SCOPES]
+        return own + [stamp for sweep in self.sweeps for stamp in self.sweep_stamps(sweep)]

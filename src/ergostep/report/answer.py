@@ -127,13 +127,12 @@ def warnings(tables: Tables) -> list[str]:
             ).append(row)
     texts = list(found.values())
     for rows in groups.values():
-        places = list(
-            dict.fromkeys(_place(r) for r in rows if ("step" in r) == ("step" in rows[0]))
-        )
-        names = list(dict.fromkeys(row["observable"] for row in rows))
-        texts.append(
-            f"{sentence(rows[0]['status'])} This is for {_listing(names)}, with {_listing(places)}."
-        )
+        places = [
+            f"{r['observable']} with {_place(r)}"
+            for r in rows
+            if ("step" in r) == ("step" in rows[0])
+        ]
+        texts.append(f"{sentence(rows[0]['status'])} This is for {_listing(places)}.")
     texts += [
         sentence(note) for note in dict.fromkeys(r["note"] for r in tables("averages")) if note
     ]

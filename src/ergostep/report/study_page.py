@@ -19,7 +19,9 @@ from ergostep.report.results import Tables, key_of
 from ergostep.report.sheets import Sheet
 from ergostep.report.study_figures import Figures, field_plot
 from ergostep.resolve.study import ModelStudy, Source, Study
+from ergostep.stages.tidy import tidy
 from ergostep.status import is_unsound_model
+from ergostep.tables import NAMES, STUDY_TABLES
 
 PLOTTED = 12
 _SHEETS = ("extrapolation", "budget", "conditions", "expansion", "averages", "exact", "reference")
@@ -31,8 +33,7 @@ def write_report(study: Study, root: Path, workers: int = 1) -> None:
         root / "reports" / study.source.name,
     )
     checked = isinstance(study, ModelStudy) and bool(study.spec.claims)
-    for stale in () if checked else ("claims", "claim_curves"):
-        (tables.folder / f"{stale}.parquet").unlink(missing_ok=True)
+    tidy(root, study.source.name, NAMES if checked else STUDY_TABLES)
     claims = tables("claims") if checked else []
 
     plots = list(_plots(study, tables))

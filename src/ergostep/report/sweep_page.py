@@ -14,13 +14,15 @@ from ergostep.report.study_figures import column
 from ergostep.report.study_page import PLOTTED, reproduction
 from ergostep.resolve.study import Source
 from ergostep.stages.sweep import column_of
+from ergostep.stages.tidy import tidy
 from ergostep.status import is_trusted
-from ergostep.tables import Row, grouped
+from ergostep.tables import SWEEP_TABLES, Row, grouped
 
 
 def write_sweep_report(points: Sequence[Source], root: Path) -> None:
     stem, parameters = points[0].stem, [key for key, _ in points[0].point]
     tables, folder = Tables(root / "results" / stem), root / "reports" / stem
+    tidy(root, stem, SWEEP_TABLES, [point.name for point in points])
     plots = list(_plots(tables, parameters))
     rows = []
     for source in points:

@@ -11,7 +11,9 @@ from ergostep.study.document import Document
 from ergostep.study.schema import SeriesSpec
 
 _CLOCK = re.compile(
-    r"(t|time|step|timestep|frame|index|__index_level_0__)\s*([(\[].*)?", re.IGNORECASE
+    r"(t|time|step|timestep|frame|index|__index_level_0__|speed(?= \(ns/day)|elapsed time|cpu)"
+    r"\s*([(\[].*)?",
+    re.IGNORECASE,
 )
 
 

@@ -114,7 +114,10 @@ def _rows(
             found = replace(found, status=references[name]["status"])
         elif found.status == NEVER_VARIED and _is_cancelled(study, observable.function):
             mean = found.estimate.mean
-            found = Average(Estimate(mean, 1e-14 * abs(mean), math.inf), finite_time_bias=0.0)
+            found = Average(
+                replace(found.estimate, std_error=1e-14 * abs(mean), freedom=30),
+                finite_time_bias=0.0,
+            )
         yield "averages", row | average_row(found, run.step, study.spec.confidence)
         yield from (
             ("blocking", level | {"observable": name}) for level in blocking_rows(found, run.step)

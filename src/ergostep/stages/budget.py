@@ -12,7 +12,7 @@ _KEY = ("scheme", "noise", "observable", "step")
 _ADVICE = {
     "step": "use the extrapolation, a smaller step or a scheme of higher order",
     "finite time": "raise burn_in",
-    "statistical": "raise time or replicas: four times the work halves it",
+    "statistical": "average longer or over more replicas: four times the work halves it",
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import Order, observed_order
+from ergostep.estimate.order import IRREGULAR, NO_POWER, Order, observed_order
 from ergostep.estimate.powers import Powers, declared_powers, fitted_powers, predicted_powers
 from ergostep.resolve.study import ModelStudy, Study
 from ergostep.stages.averages import interval
@@ -75,6 +75,12 @@ def _extrapolate(
     distance = abs(found.estimate.mean - reference["mean"]) - reference["error"]
     doubted = next((row for row in reversed(usable) if not is_trusted(row["status"])), None)
     status = order.reason or OK
+    # A bias may well turn round at large steps. Only the smallest must settle, and a reference
+    # is the better judge where there is one.
+    if math.isnan(distance) and observed_order(steps[-3:], estimates[-3:]).reason == IRREGULAR:
+        status = IRREGULAR
+    elif status == IRREGULAR:
+        status = NO_POWER
     if knowledge[1]["status"] == INCONSISTENT:
         status = INCONSISTENT
     elif doubted:

@@ -6,17 +6,15 @@ from pathlib import Path
 from ergostep import tables
 from ergostep.resolve.study import Source
 
-TABLES = ("reference", "averages", "extrapolation", "exact", "expansion", "budget")
-
 
 def column_of(parameter: str) -> str:
-    taken = {column for name in TABLES for column in tables.schema(name).names}
+    taken = {column for name in tables.SWEEP_TABLES for column in tables.schema(name).names}
     return f"parameter_{parameter}" if parameter in taken else parameter
 
 
 def write_sweep(points: Sequence[Source], seed: int, results: Path) -> None:
     columns = [column_of(key) for key, _ in points[0].point]
-    for name in TABLES:
+    for name in tables.SWEEP_TABLES:
         rows = [
             dict(zip(columns, (value for _, value in source.point), strict=True)) | row
             for source in points

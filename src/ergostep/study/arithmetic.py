@@ -101,6 +101,7 @@ class Arithmetic:
     def lookup(self, name: str) -> Any:
         if name not in self.names:
             fix = f"Write {name}(...)." if name in FUNCTIONS else suggest(name, self.names)
+            fix += " Nothing may depend on time." * (name == "t")
             raise FormulaError(f"'{name}' is an unknown name. {fix}")
         return self.names[name]
 

@@ -4,6 +4,7 @@ Scalars stay text, and the schema gives them their types. So `1e-3` is a number 
 a name, whichever version of YAML the author had in mind.
 """
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -55,10 +56,10 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             raw = file.read(limits.FILE_BYTES + 1)
     except OSError as error:
-        raise StudyError(
-            f"{path}: cannot be read ({error.strerror}). Give the path of a study file; "
-            "`ergostep init NAME` writes one."
-        ) from None
+        fix = "Give the path of a study file; `ergostep init NAME` writes one."
+        if os.path.isfile(f"{path}.yaml"):  # noqa: PTH113 (it never raises)
+            fix = f"Did you mean {path}.yaml?"
+        raise StudyError(f"{path}: cannot be read ({error.strerror}). {fix}") from None
     if len(raw) > limits.FILE_BYTES:
         raise StudyError(
             f"{path}: is larger than the limit of {limits.FILE_BYTES:,} bytes. "

@@ -96,6 +96,8 @@ class _Parser:
                 f"'{last},{after}' is ambiguous. Write a decimal with a point, thousands with no "
                 "separator, and a list in brackets."
             )
+        if text in "<>" and text:
+            return "a formula has no comparisons. For x > 1, write (1 + sign(x - 1))/2."
         if kind == "end":
             return f"a '{wanted}' is missing. Inside {{ }} or [ ], quote a formula with commas."
         return f"'{text}' cannot stand here. Use + - * / ^, brackets, names and functions."

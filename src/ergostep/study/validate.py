@@ -49,6 +49,8 @@ def _explain(document: Document, error: Any) -> StudyError:
         word = str(error["input"])[:60]
         allowed = context["expected"].split("'")[1::2]
         message = f"'{word}' is not allowed. {suggest(word, allowed)}"
+    elif place[:2] == ("model", "state") and isinstance(error["input"], list):
+        message = "needs each coordinate with its period or `real`, as in {x: 2*pi, y: real}."
     elif kind in _MESSAGES:
         message = _MESSAGES[kind].format(**context)
     else:

@@ -11,7 +11,7 @@ from ergostep.study.formula import parse
 
 def _formula(value: Any) -> str:
     if not isinstance(value, str) or not value:
-        raise ValueError("needs one number or formula.")
+        raise ValueError("needs one number or formula, with no list or mapping round it.")
     parse(value)
     return value
 
