@@ -71,6 +71,8 @@ def test_other_spellings_are_the_same_simulations(tmp_path, raw):
         ("{x: [1]}", "{y: [1]}", 5, "x"),
         ("  cos:", "\tcos:", 7, "tabs"),
         ("cos(x)", "!!python/object:os.system x", 7, "tag"),
+        ("0.5", "2*tilt", 3, "depends on itself"),
+        ("cos(x)", "[" * 100_000, 7, "nest"),
         ("0.5", "9**9**9", 3, "large|finite|limit"),
         ("cos(x)", "(" * 400 + "x" + ")" * 400, 7, "limit"),
         ("cos(x)", "sum(sum(cos(i*j*x), i = 1..9999), j = 1..9999)", 7, "limit"),

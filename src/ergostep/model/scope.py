@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from ergostep.errors import suggest
@@ -63,24 +64,26 @@ class Scope:
 
     def _define(self, parameters: Mapping[str, str]) -> None:
         """Parameters may use each other, in any order."""
-        needs = {key: names_in(parse(text)) for key, text in parameters.items()}
-        while needs:
-            waiting = set(map(normalise, needs))
-            ready = [key for key, names in needs.items() if waiting.isdisjoint(names)]
-            if not ready:
-                place = ("model", "parameters", next(iter(needs)))
-                raise self.document.error(place, "depends on itself. Give it a value.")
-            for key in ready:
-                del needs[key]
-                with self.at("model", "parameters", key):
-                    self.parameters[key] = self.constant(parameters[key])
-                    self._claim(normalise(key), self.parameters[key])
+        keys = {normalise(key): key for key in parameters}
+        needs = {
+            key: sorted(keys[name] for name in names_in(parse(text)) if name in keys)
+            for key, text in parameters.items()
+        }
+        try:
+            order = list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            place = ("model", "parameters", error.args[1][0])
+            raise self.document.error(place, "depends on itself. Give it a value.") from None
+        for key in order:
+            with self.at("model", "parameters", key):
+                self.parameters[key] = self.constant(parameters[key])
+                self._claim(normalise(key), self.parameters[key])
 
     def declare(self, key: str) -> list[str]:
         """Add the coordinate `x`, or the family `x[first..last]`, and return the new names."""
         first = len(self.positions)
         name = normalise(key)
-        if family := re.fullmatch(rf"({NAME})\[(.+)\.\.(.+)\]", name):
+        if family := re.fullmatch(rf"({NAME})\[(.{{1,200}})\.\.(.{{1,200}})\]", name):
             name = family[1]
             low, high = (self.arithmetic.whole(parse(family[i]), {}) for i in (2, 3))
             if high < low:

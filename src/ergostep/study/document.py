@@ -110,7 +110,7 @@ def _syntax_error(document: Document, error: Any) -> StudyError:
     fix = "Check the indentation, the brackets and the space after each colon."
     if "\t" in lines[line - 1]:
         fix = "Indent with spaces, not tabs."
-    elif re.search(r"[{\[].*\w\[", lines[line - 1]):
+    elif re.search(r"[{\[].*\w\[", lines[line - 1][:500]):
         fix = 'Inside { } or [ ], quote anything with an index, as in "x[i]".'
     elif error.context_mark is not None and error.context_mark.line + 1 < line:
         fix += f" The trouble may start on line {error.context_mark.line + 1}."
