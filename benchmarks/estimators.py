@@ -45,7 +45,8 @@ def _from_inefficiency(values: np.ndarray, inefficiency: float) -> Estimate:
 
 
 def _pymbar(values: np.ndarray) -> Verdict:
-    return _from_inefficiency(values, timeseries.statistical_inefficiency(values)), True
+    """Its other mode takes a second for each slowly mixing series."""
+    return _from_inefficiency(values, timeseries.statistical_inefficiency(values, fast=True)), True
 
 
 def _emcee(values: np.ndarray) -> Verdict:
