@@ -28,19 +28,17 @@ def expansion(b: Bench) -> Results:
     errors = np.array([law.mean_error[0] for law in laws]) + b.reference["error"]
 
     # The series may not converge, so trust no more terms than dropping a step leaves unchanged.
-    fits = [
-        np.polynomial.polynomial.polyfit(steps[k:], (biases / steps)[k:], _HALVINGS - 1 - k)
-        for k in (0, 1)
-    ]
+    # The smallest step would add mostly rounding.
+    fits = [_coefficients(steps[k:-1], biases[k:-1], errors[k:-1]) for k in (0, 1)]
     terms = [row for row in b.expansion if row["power"] in b.powers and 0 < row["power"] <= 3]
     for row in terms:
-        fitted, coarser = (fit[row["power"] - 1] for fit in fits)
+        (fitted, noise), (coarser, _) = (fit[row["power"] - 1] for fit in fits)
         quantity = f"coefficient of step^{row['power']}, fitted against predicted"
         yield Finding(
             "thm:expan",
             quantity,
             row["coefficient"],
-            (fitted, abs(fitted - coarser)),
+            (fitted, math.hypot(fitted - coarser, noise)),
             0.01 * abs(row["coefficient"]),
         )
 
@@ -52,6 +50,13 @@ def expansion(b: Bench) -> Results:
         yield guide("richardson", steps, biases, power)
         biases = (2**power * biases[1:] - biases[:-1]) / (2**power - 1)
         errors, steps = (2**power * errors[1:] + errors[:-1]) / (2**power - 1), steps[1:]
+
+
+def _coefficients(steps: np.ndarray, biases: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """For each power from 1, the coefficient that interpolates the biases, and its error."""
+    powers = np.arange(1, len(steps) + 1)
+    inverse = np.linalg.inv((steps[:, None] / steps[0]) ** powers) / steps[0] ** powers[:, None]
+    return np.column_stack([inverse @ biases, np.linalg.norm(inverse * errors, axis=1)])
 
 
 def distance(b: Bench) -> Results:
