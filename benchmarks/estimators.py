@@ -45,7 +45,7 @@ def _from_inefficiency(values: np.ndarray, inefficiency: float) -> Estimate:
 
 
 def _pymbar(values: np.ndarray) -> Verdict:
-    """Its other mode takes a second for each slowly mixing series."""
+    """Its default mode is a little more accurate, and far slower where mixing is slow."""
     return _from_inefficiency(values, timeseries.statistical_inefficiency(values, fast=True)), True
 
 

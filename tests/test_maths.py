@@ -116,7 +116,7 @@ def test_gaussian_tails(cache):
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "two_point", "three_point"])
-def test_lanes_jobs_and_successive_draws_are_independent(noise, cache):
+def test_lanes_and_jobs_are_independent(noise, cache):
     count = 20_000
     rows = []
     for key, first in (("a", 0), ("a", 64), ("b", 0)):

@@ -33,16 +33,15 @@ def pendulum(**changes):
     return shipped("pendulum", "cos(q) + p_q^2/4 + p_q*sin(q)", **changes)
 
 
+def with_each_noise(model, schemes, order):
+    orders = {"gaussian": order, "two_point": 1, "three_point": order}
+    return [(model, scheme, noise, p) for scheme in schemes for noise, p in orders.items()]
+
+
 ORDERS = [
-    *((tilted, s, n, 1) for s in ("euler", "split_step", (
-        "implicit_euler"
-    )) for n in ("gaussian", "two_point", "three_point")),
-    *((tilted, s, n, p) for s in ("taylor2", "platen2", (
-        "trapezoidal"
-    )) for n, p in (("gaussian", 2), ("two_point", 1), ("three_point", 2))),
-    *((cosine, s, n, p) for s in ("heun", (
-        "leimkuhler_matthews"
-    )) for n, p in (("gaussian", 2), ("two_point", 1), ("three_point", 2))),
+    *with_each_noise(tilted, ["euler", "split_step", "implicit_euler"], 1),
+    *with_each_noise(tilted, ["taylor2", "platen2", "trapezoidal"], 2),
+    *with_each_noise(cosine, ["heun", "leimkuhler_matthews"], 2),
     (rotating, "leimkuhler_matthews", "gaussian", 1),
     (sheared, "split_step", "gaussian", 1),
     (sheared, "taylor2", "three_point", 2),
@@ -50,7 +49,7 @@ ORDERS = [
     (sheared, "trapezoidal", "three_point", 2),
     *((pendulum, word, "gaussian", 2) for word in ("baoab", "aboba", "obabo")),
     (pendulum, "baoa", "gaussian", 1),
-]  # fmt: skip
+]
 
 
 def test_every_listed_scheme_is_in_the_table():

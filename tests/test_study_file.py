@@ -68,7 +68,7 @@ def test_other_spellings_are_the_same_simulations(tmp_path, raw):
         ("[euler]", "[eulr]", 8, "Did you mean 'euler'"),
         ("[euler]", "[baoab]", 8, "kind: langevin"),
         ("[euler]", "[{scheme: euler, noise: uniform}]", 8, "not allowed"),
-        ("{x: [1]}", "{y: [1]}", 5, "x"),
+        ("{x: [1]}", "{y: [1]}", 5, "'y' is not in the state"),
         ("  cos:", "\tcos:", 7, "tabs"),
         ("cos(x)", "!!python/object:os.system x", 7, "tag"),
         ("0.5", "2*tilt", 3, "depends on itself"),

@@ -2,7 +2,7 @@ rule check_claim:
     input:
         claim_inputs,
     output:
-        parts(["work/claims/{key}"], "claims", "claim_curves"),
+        parts(["work/claims/{key}"], *CLAIM_TABLES),
     log:
         "work/logs/claims/{key}.log",
     conda:
@@ -23,7 +23,7 @@ rule collect_claims:
         stamp=stamp("study"),
         claims=lambda wildcards: parts(entry(wildcards).claims, "claims"),
     output:
-        tables("claims", "claim_curves"),
+        tables(*CLAIM_TABLES),
     log:
         "work/logs/studies/{study}/claims.log",
     localrule: True

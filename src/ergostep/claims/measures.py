@@ -97,7 +97,7 @@ def distance(b: Bench) -> Results:
 
 def _observed_mass(b: Bench, h: float, grid: Grid) -> np.ndarray:
     mass = stationary(Transfer(b.step, h, grid)).mass
-    if b.step.observed == b.model.state:
+    if not b.step.has_output_map:
         return mass
     return Transfer(
         replace(b.step, next_state=b.step.observed, observed=b.model.state), h, grid

@@ -21,6 +21,7 @@ from ergostep.resolve.load import points_of, read_sources, resolve
 from ergostep.resolve.study import Method, ModelStudy
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.schemes.step import NotApplicable
+from ergostep.simulate.burn_in import RELAXATIONS
 from ergostep.stages.forecast import Outlook, outlook
 from ergostep.stages.reference import require_sound
 from ergostep.status import is_unsound_model
@@ -121,7 +122,7 @@ def _options(
 
 def _settings(found: Outlook, design: Design, gap: float) -> tuple[float, dict[str, Any]]:
     """Enough replicas for an error bar and for parallel jobs, each long next to its burn-in."""
-    burn_in = float(f"{max(found.burn_in, 16 / gap if gap > 0 else 0.0):.3g}")
+    burn_in = float(f"{max(found.burn_in, RELAXATIONS / gap if gap > 0 else 0.0):.3g}")
     shortest = max(10 * burn_in, 100 * design.steps[0])
     wanted = max(256, min(design.work / found.steps_per_second, limits.REPLICAS))
     replicas = 2 ** max(2, int(math.log2(max(1, min(wanted, design.time / shortest)))))

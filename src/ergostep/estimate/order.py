@@ -12,7 +12,7 @@ from ergostep.estimate.blocks import Estimate
 _ORDERS = np.linspace(0.05, 8, 1591)
 _FALSE_ALARM = 1e-3
 _IRREGULAR_MISFIT = 25
-NO_POWER = "order lost in the noise: a bias shows, but fixes no single power"
+_NO_POWER = "order lost in the noise: a bias shows, but fixes no single power"
 IRREGULAR = (
     "irregular: the averages do not settle as the step shrinks. Check them, or add smaller steps"
 )
@@ -25,6 +25,8 @@ class Order:
     error: float = math.nan
     reason: str | None = None
     """Why there is none."""
+    irregular: bool = False
+    """Whether the averages clearly fail to settle as the step shrinks."""
 
 
 def observed_order(steps: np.ndarray, averages: Sequence[Estimate]) -> Order:
@@ -45,10 +47,8 @@ def observed_order(steps: np.ndarray, averages: Sequence[Estimate]) -> Order:
     misfit = (means - slopes[:, None] * curves) ** 2 @ weights
     best = int(np.argmin(misfit))
     allowed = _ORDERS[misfit <= misfit[best] + max(1.0, misfit[best] / max(count - 3, 1))]
-    if best == 0 and misfit[best] > _IRREGULAR_MISFIT:
-        return Order(reason=IRREGULAR)
     if allowed[0] == _ORDERS[0] or allowed[-1] == _ORDERS[-1] or np.ptp(allowed) > 1.5:
-        return Order(reason=NO_POWER)
+        return Order(reason=_NO_POWER, irregular=best == 0 and misfit[0] > _IRREGULAR_MISFIT)
     order = _ORDERS[best]
     error = max(order - allowed[0], allowed[-1] - order) + (_ORDERS[1] - _ORDERS[0]) / 2
     return Order(round(float(order), 3), float(error))

@@ -1,6 +1,7 @@
 """Which powers of the step occur in a bias."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -15,9 +16,14 @@ class Powers:
     """predicted, declared or fitted."""
 
 
+def stands_out(value: float, error: float) -> bool:
+    """Whether a solver's value is clearly not zero."""
+    return abs(value) > 5 * error
+
+
 def is_present(coefficient: float, error: float) -> bool:
     """A coefficient that was not resolved counts as present."""
-    return not abs(coefficient) <= 5 * error
+    return stands_out(coefficient, error) or math.isnan(coefficient) or math.isnan(error)
 
 
 def _from(first: int, stride: int, before: list[int], source: str) -> Powers:
@@ -34,14 +40,14 @@ def predicted_powers(terms: Mapping[int, tuple[float, float]], even: bool) -> Po
     return _from(beyond + (even and beyond % 2), 1 + even, present, "predicted")
 
 
-def declared_powers(order: int, even: bool, observed: Order) -> Powers:
-    """Unless the averages show a lower order than was declared."""
-    if observed.value + 3 * observed.error < order - 0.4:
-        return fitted_powers(observed)
+def declared_powers(order: int | None, even: bool, observed: Order) -> Powers:
+    """Fitted instead if no order was declared, or if the averages show a lower one."""
+    if not order or observed.value + 3 * observed.error < order - 0.4:
+        return _fitted_powers(observed)
     return _from(order, 1 + even, [], "declared")
 
 
-def fitted_powers(observed: Order) -> Powers:
+def _fitted_powers(observed: Order) -> Powers:
     """The lowest whole order that the data allow: assuming too high a one would bias the result."""
     lowest = observed.value - 2 * observed.error + 0.25
     return _from(int(lowest) if lowest > 1 else 1, 1, [], "fitted")

@@ -46,10 +46,10 @@ def scheme_law(
     def solve(grid: Grid) -> Level[float]:
         transfer = Transfer(step, size, grid)
         solver = stationary(transfer)
-        if step.observed == step.model.state:
-            found = observe(step.model, functions, grid, solver.mass)
-        else:
+        if step.has_output_map:
             found = centre(grid, solver.mass, transfer.expect(observed))
+        else:
+            found = observe(step.model, functions, grid, solver.mass)
         mean, centred, spread = found.mean, found.deviations, found.spread
         variance, responses = [], []
         for phi, m, y in zip(observed, mean, centred, strict=True):

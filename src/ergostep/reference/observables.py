@@ -92,9 +92,8 @@ def _project(model: Model, function: Expr, grid: Grid) -> tuple[np.ndarray, floa
         else axis.points[: None if x in used else 1]
         for axis, x in zip(grid.axes, model.state, strict=True)
     ]
-    values = require_finite(model.at([function], np.meshgrid(*lines, indexing="ij", sparse=True)))[
-        0
-    ]
+    mesh = np.meshgrid(*lines, indexing="ij", sparse=True)
+    (values,) = require_finite(model.at([function], mesh))
     for i, (axis, x) in enumerate(zip(grid.axes, model.state, strict=True)):
         if x in rough:
             values = np.fft.irfft(np.fft.rfft(values, axis=i), axis.size, i) * axis.size / count

@@ -76,7 +76,7 @@ def bias_series(step: Step, functions: Sequence[Expr], start: Grid) -> Series:
     level, errors = refine(start, solve, affordable, tolerance)
     errors = errors + 1e-3 * tolerance * level.scales
     values = level.trusted(errors, 1e-2).reshape(powers + 1, -1)
-    if step.observed != step.model.state:
+    if step.has_output_map:
         # An output map is expanded point by point, which misses what happens at a corner.
         values[1:, [bool(corners([function])) for function in functions]] = np.nan
     return Series(values, errors.reshape(powers + 1, -1))

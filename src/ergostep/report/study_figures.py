@@ -8,6 +8,7 @@ import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 
+from ergostep.estimate.powers import stands_out
 from ergostep.report.canvas import GREY, Plot, short, styles
 from ergostep.report.results import Tables
 from ergostep.resolve.study import Key
@@ -73,12 +74,12 @@ class Figures:
                 elinewidth=0.5,
                 **style,
             )
-            exact = [r for r in self._of("exact", key) if abs(r["bias"]) > 5 * r["error"]]
+            exact = [r for r in self._of("exact", key) if stands_out(r["bias"], r["error"])]
             axes.plot(
                 column(exact, "step"), np.abs(column(exact, "bias")), color=colour, linewidth=1
             )
             terms = [
-                r for r in self._of("expansion", key) if abs(r["coefficient"]) > 5 * r["error"]
+                r for r in self._of("expansion", key) if stands_out(r["coefficient"], r["error"])
             ]
             if terms:
                 series = np.polynomial.Polynomial([0.0] * 5)

@@ -56,6 +56,11 @@ class Method:
         return Key(self.scheme.name, self.spec.noise)
 
     @property
+    def even(self) -> bool:
+        """Whether the bias has even powers of the step only."""
+        return self.scheme.even and self.spec.noise == "gaussian"
+
+    @property
     def declared_order(self) -> int | None:
         return self.scheme.declared_order(self.step.model, self.spec.noise)
 

@@ -18,7 +18,7 @@ _FEW_DRAWS = 2
 
 def controlled(step: Step, phi: Expr, psi: Expr, order: int | None) -> Expr:
     """`order` is the scheme's declared one. A wrong one costs variance, and never adds bias."""
-    sharper = (order or 1) > 1 and step.observed == step.model.state
+    sharper = (order or 1) > 1 and not step.has_output_map
     if sharper:
         # P is exp(hL) to second order, so this psi solves the scheme's own equation to O(h^2).
         psi = psi - STEP / 2 * phi

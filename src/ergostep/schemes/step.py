@@ -64,6 +64,10 @@ class Step:
     draws: dict[Expr, str]
     """Each random variable, with its noise."""
 
+    @property
+    def has_output_map(self) -> bool:
+        return self.observed != self.model.state
+
     def observe(self, functions: Sequence[Expr]) -> list[Expr]:
         return substitute(functions, dict(zip(self.model.state, self.observed, strict=True)))
 

@@ -9,7 +9,7 @@ from ergostep.simulate.batch import batches
 from ergostep.simulate.run import Run, coarsen, edges_of
 
 # The start's influence falls to exp(-16), or 1e-7, of what it was.
-_RELAXATIONS = 16
+RELAXATIONS = 16
 _PILOT_REPLICAS, _PILOT_BLOCKS = 16, 16
 
 
@@ -18,7 +18,7 @@ def choose_burn_steps(run: Run, gap: float, cache: Path) -> int:
     if isinstance(run.burn, int):
         return run.burn
     if run.burn == "gap" and gap > 0:
-        return min(math.ceil(float(f"{_RELAXATIONS / gap:.2g}") / run.step), 10 * run.steps)
+        return min(math.ceil(float(f"{RELAXATIONS / gap:.2g}") / run.step), 10 * run.steps)
     return _pilot(run, cache)
 
 

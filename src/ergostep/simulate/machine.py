@@ -47,7 +47,7 @@ def _target() -> Any:
     return target.create_target_machine(*processor(), opt=3, jit=True)
 
 
-def optimised_module(source: str, width: int) -> Any:
+def _optimised_module(source: str, width: int) -> Any:
     import numba
 
     # The source is generated from a graph of operations, and holds no text of the user's.
@@ -68,10 +68,6 @@ def optimised_module(source: str, width: int) -> Any:
     return module
 
 
-def assembly(source: str, width: int) -> str:
-    return _target().emit_assembly(optimised_module(source, width))
-
-
 @cache
 def load(source: str, width: int, folder: Path) -> Callable[..., None]:
     """From the cache in `folder`, if it is there and whole. Damaged code must never run."""
@@ -82,7 +78,7 @@ def load(source: str, width: int, folder: Path) -> Callable[..., None]:
         with locked(path.with_suffix(".lock")):
             code = _read(path)
             if code is None:
-                code = _target().emit_object(optimised_module(source, width))
+                code = _target().emit_object(_optimised_module(source, width))
                 with atomic(path) as scratch:
                     scratch.write_bytes(code + _checksum(code))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())

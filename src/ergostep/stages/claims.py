@@ -13,7 +13,7 @@ from ergostep.claims.verdict import INCONCLUSIVE, Curve, Finding
 from ergostep.reference.refine import Unavailable
 from ergostep.resolve.study import ModelStudy
 from ergostep.status import OK
-from ergostep.tables import Row, read_rows, write_table
+from ergostep.tables import CLAIM_TABLES, Row, read_rows, write_table
 
 # Each experiment, with the label to give a row if it cannot be run.
 EXPERIMENTS: dict[str, tuple[Callable[[Bench], Results], str]] = {
@@ -81,7 +81,7 @@ def _points(curve: Curve) -> Iterator[Row]:
 
 
 def collect_claims(parts: Sequence[Path], provenance: Mapping[str, Any], folder: Path) -> None:
-    for name in ("claims", "claim_curves"):
+    for name in CLAIM_TABLES:
         write_table(
             folder, name, [row for part in parts for row in read_rows(part, name)], provenance
         )

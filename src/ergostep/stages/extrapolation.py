@@ -8,8 +8,8 @@ import numpy as np
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import IRREGULAR, NO_POWER, Order, observed_order
-from ergostep.estimate.powers import Powers, declared_powers, fitted_powers, predicted_powers
+from ergostep.estimate.order import IRREGULAR, Order, observed_order
+from ergostep.estimate.powers import Powers, declared_powers, predicted_powers
 from ergostep.resolve.study import ModelStudy, Study
 from ergostep.stages.averages import interval
 from ergostep.status import INCONSISTENT, OK, cause, is_trusted
@@ -25,7 +25,7 @@ def write_extrapolation(study: Study, folder: Path) -> None:
     conditions = grouped(read_rows(folder, "conditions"), "scheme", "noise")
     expansions = grouped(read_rows(folder, "expansion"), *_KEY)
     methods = study.methods if isinstance(study, ModelStudy) else []
-    even = {m.key for m in methods if m.scheme.even and m.key.noise == "gaussian"}
+    even = {m.key for m in methods if m.even}
     rows = []
     for key, averages in grouped(read_rows(folder, "averages"), *_KEY).items():
         knowledge = expansions.get(key, []), conditions[key[:2]][0], key[:2] in even
@@ -43,8 +43,7 @@ def _powers(expansion: Sequence[Row], conditions: Row, even: bool, observed: Ord
         return predicted_powers(
             {r["power"]: (r["coefficient"], r["error"]) for r in expansion}, even
         )
-    declared = conditions["declared_order"]
-    return declared_powers(declared, even, observed) if declared else fitted_powers(observed)
+    return declared_powers(conditions["declared_order"], even, observed)
 
 
 def _extrapolate(
@@ -77,10 +76,8 @@ def _extrapolate(
     status = order.reason or OK
     # A bias may well turn round at large steps. Only the smallest must settle, and a reference
     # is the better judge where there is one.
-    if math.isnan(distance) and observed_order(steps[-3:], estimates[-3:]).reason == IRREGULAR:
+    if math.isnan(distance) and observed_order(steps[-3:], estimates[-3:]).irregular:
         status = IRREGULAR
-    elif status == IRREGULAR:
-        status = NO_POWER
     if knowledge[1]["status"] == INCONSISTENT:
         status = INCONSISTENT
     elif doubted:

@@ -12,7 +12,7 @@ from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
 from ergostep.estimate.order import observed_order
 from ergostep.estimate.planning import Forecast, Function
-from ergostep.estimate.powers import declared_powers, fitted_powers, predicted_powers
+from ergostep.estimate.powers import declared_powers, predicted_powers
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.refine import Unavailable
@@ -58,7 +58,7 @@ def outlook(study: ModelStudy, method: Method, gap: float, cache: Path) -> Outlo
         )
 
     steps, forecasts = np.array([pilot.run.step for pilot in pilots]), []
-    even = method.scheme.even and method.key.noise == "gaussian"
+    exact = _exact_means(study, method, steps[0]) if series else []
     for i, summand in enumerate(ladder.summands.values()):
         estimates = [pilot.average(summand, None).estimate for pilot in pilots]
         if not all(estimate.std_error > 0 for estimate in estimates):
@@ -69,9 +69,9 @@ def outlook(study: ModelStudy, method: Method, gap: float, cache: Path) -> Outlo
         ]
         variance = _variance(steps, variances, study.spec.control_variates)
         if series is None:
-            forecasts.append(_measured(method, steps, estimates, variance, even))
+            forecasts.append(_measured(method, steps, estimates, variance))
         else:
-            forecasts.append(_predicted(study, method, series, i, steps[0], variance, even))
+            forecasts.append(_predicted(method, series, i, (steps[0], exact[i]), variance))
     speed = sum(p.steps for p in pilots) / sum(p.seconds for p in pilots)
     return Outlook(method, forecasts, steps[0], max(p.burn_in for p in pilots), speed)
 
@@ -95,35 +95,30 @@ def _variance(steps: np.ndarray, variances: Sequence[float], controlled: bool) -
 
 
 def _measured(
-    method: Method, steps: np.ndarray, estimates: list[Estimate], variance: Function, even: bool
+    method: Method, steps: np.ndarray, estimates: list[Estimate], variance: Function
 ) -> Forecast:
-    observed, declared = observed_order(steps, estimates), method.declared_order
-    powers = (
-        declared_powers(declared, even, observed) if declared else fitted_powers(observed)
-    ).values
+    observed = observed_order(steps, estimates)
+    powers = declared_powers(method.declared_order, method.even, observed).values
     coefficients = np.array(extrapolate(steps, estimates, powers).coefficients)
     return Forecast(
         lambda h: h[:, None] ** np.array(powers) @ coefficients, variance, powers, False
     )
 
 
+def _exact_means(study: ModelStudy, method: Method, step: float) -> list[float]:
+    """NaN where they cannot be had."""
+    try:
+        return scheme_law(method.step, step, study.functions, start_grid(study), 1e-8).mean.tolist()
+    except Unavailable:
+        return [math.nan] * len(study.functions)
+
+
 def _predicted(
-    study: ModelStudy,
-    method: Method,
-    series: Series,
-    i: int,
-    largest: float,
-    variance: Function,
-    even: bool,
+    method: Method, series: Series, i: int, exact: tuple[float, float], variance: Function
 ) -> Forecast:
-    """The series, with one more term that makes it exact at the largest step."""
-    coefficients = np.nan_to_num(series.coefficients[:, i])
+    """The series, with one more term that takes it through `exact`, a step and its mean."""
+    coefficients, (step, mean) = np.nan_to_num(series.coefficients[:, i]), exact
     terms = dict(enumerate(zip(series.coefficients[:, i], series.errors[:, i], strict=True)))
-    remainder = 0.0
-    with suppress(Unavailable):
-        law = scheme_law(method.step, largest, study.functions[i : i + 1], start_grid(study), 1e-8)
-        remainder = np.nan_to_num(law.mean[0] - np.polynomial.Polynomial(coefficients)(largest))
-    bias = np.polynomial.Polynomial(
-        [0, *coefficients[1:], remainder / largest ** len(coefficients)]
-    )
-    return Forecast(bias, variance, predicted_powers(terms, even).values, True)
+    remainder = np.nan_to_num(mean - np.polynomial.Polynomial(coefficients)(step))
+    bias = np.polynomial.Polynomial([0, *coefficients[1:], remainder / step ** len(coefficients)])
+    return Forecast(bias, variance, predicted_powers(terms, method.even).values, True)

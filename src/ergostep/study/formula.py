@@ -96,7 +96,7 @@ class _Parser:
                 f"'{last},{after}' is ambiguous. Write a decimal with a point, thousands with no "
                 "separator, and a list in brackets."
             )
-        if text in "<>" and text:
+        if text in ("<", ">"):
             return "a formula has no comparisons. For x > 1, write (1 + sign(x - 1))/2."
         if kind == "end":
             return f"a '{wanted}' is missing. Inside {{ }} or [ ], quote a formula with commas."
