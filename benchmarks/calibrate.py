@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,8 +14,9 @@ import numpy as np
 
 from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.status import cause, is_trusted
-from ergostep.tables import Row, read_rows
+from ergostep.records import AverageRow, ExactRow, ExtrapolationRow, ReferenceRow
+from ergostep.status import Cause
+from ergostep.tables import read_rows
 
 
 def _case(model: dict[str, Any], formula: str, **changes: Any) -> dict[str, Any]:
@@ -61,13 +63,14 @@ class Score:
         return [f"{self.flagged:.1%}", f"{self.covered:.1%}", f"{self.width:.2f}"]
 
 
-def score(rows: list[Row]) -> Score:
+def score(rows: Sequence[AverageRow | ExtrapolationRow], truths: Sequence[float]) -> Score:
     """A warning that comes from comparing with the truth is no credit, and counts as a miss."""
-    kept = [r for r in rows if is_trusted(r["status"]) or cause(r["status"]) == "disagrees"]
+    pairs = zip(rows, truths, strict=True)
+    kept = [(r, t) for r, t in pairs if r.status.trusted or r.status.cause is Cause.DISAGREES]
     if not kept:
         return Score(1.0, math.nan, math.nan)
-    covered = np.mean([r["ci_low"] <= r["truth"] <= r["ci_high"] for r in kept])
-    stated, true = np.mean([(r["std_error"] ** 2, (r["mean"] - r["truth"]) ** 2) for r in kept], 0)
+    covered = np.mean([r.ci_low <= truth <= r.ci_high for r, truth in kept])
+    stated, true = np.mean([(r.std_error**2, (r.mean - truth) ** 2) for r, truth in kept], 0)
     return Score(1 - len(kept) / len(rows), float(covered), math.sqrt(stated / true))
 
 
@@ -75,14 +78,14 @@ def repeat(settings: dict[str, Any], seeds: int, folder: Path, cache: Path) -> t
     """For the averages against the exact means, and the extrapolations against the reference."""
     study, averages, limits = inline.study_of(settings), [], []
     inline.solve(study, folder)
-    exact, (reference,) = read_rows(folder, "exact"), read_rows(folder, "reference")
+    exact, (reference,) = read_rows(folder, ExactRow), read_rows(folder, ReferenceRow)
     for seed in range(seeds):
-        seeded = replace(study, spec=study.spec.model_copy(update={"seed": seed}))
-        inline.estimate(seeded, folder, cache)
-        pairs = zip(read_rows(folder, "averages"), exact, strict=True)
-        averages += [row | {"truth": law["mean"]} for row, law in pairs]
-        limits += [row | {"truth": reference["mean"]} for row in read_rows(folder, "extrapolation")]
-    return score(averages), score(limits)
+        inline.estimate(replace(study, seed=seed), folder, cache)
+        averages += read_rows(folder, AverageRow)
+        limits += read_rows(folder, ExtrapolationRow)
+    return score(averages, [law.mean for law in exact] * seeds), score(
+        limits, [reference.mean] * seeds
+    )
 
 
 def _row(seeds: int, name: str) -> list[str]:

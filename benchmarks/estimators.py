@@ -15,15 +15,20 @@ from scipy.signal import lfilter
 from benchmarks import inline
 from benchmarks.calibrate import CASES, score
 from benchmarks.table import show_header, show_row
+from ergostep.estimate.average import Average
 from ergostep.estimate.blocks import Estimate
-from ergostep.resolve.runs import ladders_of
-from ergostep.simulate.batch import batches
-from ergostep.stages.averages import interval
+from ergostep.records import AverageRow, ExactRow, MethodKey
+from ergostep.simulate.kernel import batches
+from ergostep.stages.averages import with_average
 from ergostep.stages.series import average_series
-from ergostep.status import OK
+from ergostep.status import OK, Cause, Status
+from ergostep.study.runs import ladders_of
 from ergostep.tables import read_rows
 
 SERIES, LENGTH, BURN = 1000, 2**17, 10_000
+_BLANK = AverageRow(
+    method=MethodKey("", ""), step=1, observable="", time=LENGTH, burn_in=BURN, replicas=1
+)
 Verdict = tuple[Estimate, bool]
 """An estimate, and whether the tool stands by it."""
 
@@ -64,7 +69,7 @@ def _simulated(case: str) -> Iterator[np.ndarray]:
     ((run,),) = (ladder.runs for ladder in ladders_of(study).values())
     with TemporaryDirectory() as name:
         inline.solve(study, Path(name))
-        truth = read_rows(name, "exact")[0]["mean"]
+        truth = read_rows(name, ExactRow)[0].mean
         for batch in batches(run.kernel, Path(name), run.start, run.stream, SERIES):
             edges = np.append(0, BURN + np.arange(LENGTH + 1))
             yield from np.ascontiguousarray(batch.advance(edges, run.step)[:, 0, 1:]) - truth
@@ -92,9 +97,10 @@ def main() -> None:
         for _, values in zip(range(SERIES), source, strict=False):
             for tool, function in TOOLS.items():
                 estimate, sound = function(values)
-                about = {"truth": 0.0, "status": OK if sound else "refused"}
-                rows[tool].append(interval(estimate, 0.95) | about)
-        show_row([name, *(" / ".join(score(found).cells()) for found in rows.values())])
+                found = Average(estimate, OK if sound else Status(Cause.TOO_SHORT))
+                rows[tool].append(with_average(_BLANK, found, 1.0, 0.95))
+        scores = (score(found, [0.0] * len(found)) for found in rows.values())
+        show_row([name, *(" / ".join(found.cells()) for found in scores)])
 
 
 if __name__ == "__main__":

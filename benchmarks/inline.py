@@ -5,9 +5,6 @@ from typing import Any
 
 import yaml
 
-from ergostep.resolve.load import resolve
-from ergostep.resolve.runs import ladders_of
-from ergostep.resolve.study import ModelStudy, SeriesStudy, Source, Study
 from ergostep.stages.averages import write_averages
 from ergostep.stages.bias import write_biases
 from ergostep.stages.budget import write_budget
@@ -17,6 +14,9 @@ from ergostep.stages.reference import write_reference
 from ergostep.stages.series import write_series_averages
 from ergostep.stages.simulation import simulate_shard
 from ergostep.study.document import as_yaml
+from ergostep.study.load import resolve
+from ergostep.study.runs import ladders_of
+from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
 
 STUDIES = Path(__file__).parents[1] / "config" / "studies"
 
@@ -27,10 +27,10 @@ def settings_of(name: str, **changes: Any) -> dict[str, Any]:
 
 
 def study_of(settings: dict[str, Any], folder: Path = Path()) -> Any:
-    return resolve(Source("study", as_yaml(settings), folder, "study.yaml"))
+    return resolve(StudyFile("study", as_yaml(settings), folder, "study.yaml"))
 
 
-def solve(study: Study, folder: Path) -> None:
+def solve(study: AnyStudy, folder: Path) -> None:
     """The tables that need no simulation."""
     write_reference(study, folder)
     parts = []
@@ -40,17 +40,17 @@ def solve(study: Study, folder: Path) -> None:
     write_biases(study, parts, folder)
 
 
-def estimate(study: Study, folder: Path, cache: Path) -> None:
+def estimate(study: AnyStudy, folder: Path, cache: Path) -> None:
     """The tables that follow those of `solve`."""
     if isinstance(study, SeriesStudy):
         write_series_averages(study, folder)
     else:
-        replicas, shards = study.spec.replicas, []
+        replicas, shards = study.replicas, {}
         for run in (run for ladder in ladders_of(study).values() for run in ladder.runs):
-            shards.append(folder / run.name / f"0-{replicas}.parquet")
-            simulate_shard(run, 0, replicas, cache, folder / "reference.parquet", shards[-1])
+            shards[run.name] = [path := folder / run.name / f"0-{replicas}.parquet"]
+            simulate_shard(run, 0, replicas, cache, folder / "reference.parquet", path)
         write_averages(study, shards, folder)
-        for shard in set(shards):
-            shard.unlink()
+        for (path,) in shards.values():
+            path.unlink()
     write_extrapolation(study, folder)
     write_budget(study, folder)

@@ -14,8 +14,8 @@ import numpy as np
 from benchmarks import inline
 from benchmarks.by_hand import ROTORS
 from benchmarks.table import show_header, show_row
-from ergostep.resolve.runs import ladders_of
-from ergostep.simulate.batch import batches
+from ergostep.simulate.kernel import batches
+from ergostep.study.runs import ladders_of
 
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",

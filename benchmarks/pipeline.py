@@ -11,6 +11,7 @@ from typing import Any
 
 from benchmarks.inline import settings_of
 from benchmarks.table import show_header, show_row
+from ergostep.records import CostRow
 from ergostep.study.document import as_yaml
 from ergostep.tables import read_rows
 
@@ -38,8 +39,8 @@ def run(settings: dict[str, Any], *options: str) -> Usage:
         seconds = time.perf_counter() - began
         if status:
             raise SystemExit(f"this study failed:\n{as_yaml(settings)}")
-        costs = [] if "--dry-run" in options else read_rows(Path(name) / "results" / "a", "cost")
-        return Usage(seconds, usage.ru_maxrss / 1024, sum(row["seconds"] for row in costs))
+        costs = [] if "--dry-run" in options else read_rows(Path(name) / "results" / "a", CostRow)
+        return Usage(seconds, usage.ru_maxrss / 1024, sum(row.seconds for row in costs))
 
 
 def _shown(name: str, usage: Usage, cores: int) -> Usage:

@@ -11,8 +11,9 @@ import numpy as np
 
 from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.resolve.runs import ladders_of
-from ergostep.tables import Row, read_rows
+from ergostep.records import AverageRow, CostRow, ExactRow, ReferenceRow
+from ergostep.study.runs import ladders_of
+from ergostep.tables import read_rows
 
 _COSINE = inline.settings_of("cosine", observables={"cos": "cos(x)"}, steps=0.05)
 
@@ -23,31 +24,30 @@ def _seconds(action: Callable[[], object]) -> str:
     return f"{time.perf_counter() - began:.1f} s"
 
 
-def _simulated(folder: Path, **changes: Any) -> Row:
+def _simulated(folder: Path, **changes: Any) -> tuple[AverageRow, float]:
+    """The average, and the seconds that it took."""
     study = inline.study_of(_COSINE | changes)
     inline.solve(study, folder)
     inline.estimate(study, folder, folder)
-    (average,), (cost,), (truth,) = (
-        read_rows(folder, t) for t in ("averages", "cost", "reference")
-    )
-    return average | cost | {"bias": average["mean"] - truth["mean"]}
+    return read_rows(folder, AverageRow)[0], read_rows(folder, CostRow)[0].seconds
 
 
 def _control_variates(folder: Path) -> None:
-    plain, controlled = (
+    (plain, plain_seconds), (controlled, seconds) = (
         _simulated(folder, schemes="euler", replicas=4096, control_variates=on)
         for on in (False, True)
     )
-    gain = (plain["std_error"] / controlled["std_error"]) ** 2
-    at_equal_cost = gain * plain["seconds"] / controlled["seconds"]
+    gain = (plain.std_error / controlled.std_error) ** 2
+    at_equal_cost = gain * plain_seconds / seconds
     text = f"{gain:.0f} times less variance, {at_equal_cost:.0f} times at equal processor time"
     show_row(["control variates, `cosine`, `euler` at step 0.05", text])
-    found = _simulated(folder, schemes="taylor2", time=5e5, control_variates=True)
-    text = f"{found['bias']:.2e} ± {found['std_error']:.1e} in {found['seconds']:.0f} s"
+    found, seconds = _simulated(folder, schemes="taylor2", time=5e5, control_variates=True)
+    bias = found.mean - read_rows(folder, ReferenceRow)[0].mean
+    text = f"{bias:.2e} ± {found.std_error:.1e} in {seconds:.0f} s"
     show_row(
         [
             "the same: the bias of `taylor2`",
-            f"{text} (exact: {read_rows(folder, 'exact')[0]['bias']:.2e})",
+            f"{text} (exact: {read_rows(folder, ExactRow)[0].bias:.2e})",
         ]
     )
 
@@ -69,7 +69,7 @@ def _solves(folder: Path) -> None:
     show_row(
         [
             "reference on a three-dimensional torus",
-            f"{seconds}, error {read_rows(folder, 'reference')[0]['error']:.0e}",
+            f"{seconds}, error {read_rows(folder, ReferenceRow)[0].error:.0e}",
         ]
     )
 

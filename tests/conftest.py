@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from benchmarks import inline
-from ergostep.report.results import Tables
+from ergostep.tables import Tables
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=200

@@ -11,10 +11,11 @@ import yaml
 from packaging.requirements import Requirement
 
 import ergostep
-from ergostep import tables
-from ergostep.commands.schema import schema_text
+from ergostep import limits, tables
+from ergostep.commands.writing import schema_text
+from ergostep.records import RECORDS
 from ergostep.schemes.catalogue import SCHEMES
-from ergostep.study import limits
+from ergostep.status import Cause
 from ergostep.study.schema import (
     FileSpec,
     ModelSpec,
@@ -26,13 +27,14 @@ from ergostep.study.schema import (
 from tests.command import ROOT
 
 LAYERS = [
-    "errors files status tables",
-    "study",
-    "model series",
+    "errors limits status",
+    "files records",
+    "tables formula",
+    "model",
     "schemes",
-    "simulate reference",
-    "estimate",
-    "resolve",
+    "quantities",
+    "simulate reference engines estimate",
+    "study",
     "claims",
     "stages",
     "report",
@@ -40,6 +42,8 @@ LAYERS = [
     "commands api",
     "cli __init__ __main__",
 ]
+# Libraries that no package below this one may know of.
+CONFINED = {"yaml": "study", "pydantic": "study", "seaborn": "report", "snakemake": "pipeline"}
 
 
 def pins(name):
@@ -93,9 +97,18 @@ def test_the_manual_has_every_key_limit_scheme_and_column():
     sizes = [value for name, value in vars(limits).items() if name.isupper()]
     assert not missing("study-file.md", [f"{size:,}" for size in sizes])
     assert not missing("schemes.md", [f"`{name}`" for name in SCHEMES])
-    assert not missing(
-        "tables.md", [f"`{c}`" for t in tables.NAMES for c in (t, *tables.schema(t).names)]
-    )
+    columns = [c for name, record in RECORDS.items() for c in (name, *tables.schema(record).names)]
+    assert not missing("tables.md", [f"`{word}`" for word in (*columns, *(c.label for c in Cause))])
+
+
+def imported(path):
+    """Every module that a file imports, in any form and at any depth."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_imports_run_one_way():
@@ -103,9 +116,9 @@ def test_imports_run_one_way():
     package = ROOT / "src/ergostep"
     for path in package.rglob("*.py"):
         own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("ergostep."):
-                used = node.module.split(".")[1]
-                assert used == own or rank[used] < rank[own] or rank[own] in (0, len(LAYERS) - 1), (
-                    path
-                )
+        for module in imported(path):
+            library, used, *_ = [*module.split("."), ""]
+            if library in CONFINED:
+                assert rank[own] >= rank[CONFINED[library]], (path, module)
+            elif library == "ergostep" and used not in (own, "__version__", ""):
+                assert rank[used] < rank[own] or own == "__main__", (path, module)

@@ -11,7 +11,13 @@ import pytest
 import ergostep
 from ergostep import Results
 from ergostep.cli import main
+from ergostep.pipeline.jobs import Jobs
+from ergostep.records import RECORDS
+from ergostep.simulate.shard import Simulation
 from ergostep.simulate.store import read_shard
+from ergostep.study.load import read_sources, resolve
+from ergostep.study.runs import ladders_of
+from ergostep.tables import cells_of, read_rows
 from tests.command import ROOT, modified
 from tests.command import ergostep as command
 from tests.models import cosine
@@ -35,6 +41,10 @@ def test_a_table_opens_whole(table):
     frame = Results(str(table.parent), RELEASE).table(table.stem)
     assert frame.equals(pq.read_table(RELEASE / "results" / table).to_pandas())
     assert frame.attrs["format_version"] == 1
+    records = read_rows(RELEASE / "results" / table.parent, RECORDS[table.stem])
+    for record, stored in zip(records, rows(RELEASE, table), strict=True):
+        stored.pop("beta", None)
+        assert stored.items() <= cells_of(record).items()
 
 
 def test_shards_open_whole(tmp_path):
@@ -44,6 +54,42 @@ def test_shards_open_whole(tmp_path):
         shard, stored = read_shard(path), pq.read_table(path)
         for name in ("coarse", "fine", "faults"):
             assert getattr(shard, name).reshape(4, -1).tolist() == stored[name].to_pylist()
+
+
+def test_the_checkpoint_is_resumed_and_not_restarted(cache):
+    study = resolve(read_sources([RELEASE / "interrupted.yaml"])[0])
+    ((run,),) = (ladder.runs for ladder in ladders_of(study).values())
+    simulation = Simulation(run, 0, 1, run.burn, cache)
+    simulation.restore(*RELEASE.glob("work/shards/*/*.checkpoint"))
+    assert simulation.position == 389
+
+
+def test_released_runs_are_found_with_or_without_their_listings(tmp_path, monkeypatch):
+    folder = shutil.copytree(RELEASE, tmp_path / "copy")
+    stored = {path.name for path in folder.glob("work/shards/*")}
+
+    def planned():
+        return set(Jobs(read_sources(folder.glob("*.yaml")), folder).runs)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("ergostep.simulate.archive._RELEASED_RUNTIME", "as under another Python")
+        assert planned() == stored
+    shutil.rmtree(folder / "work" / "kernels")
+    assert planned() == stored
+
+
+def test_a_released_run_that_is_not_valid_is_kept_and_the_reason_given(tmp_path, monkeypatch):
+    folder = shutil.copytree(RELEASE, tmp_path / "copy")
+    path, before = folder / "interrupted.yaml", modified(folder, "work/shards/*/*")
+    assert not Jobs(read_sources([path]), folder).repeats()
+    with monkeypatch.context() as patch:
+        patch.setattr("ergostep.simulate.run.NUMERICS", 2)
+        (reason,) = Jobs(read_sources([path]), folder).repeats()
+        assert "version 1 of the numerics" in reason
+    path.write_text(path.read_text().replace("-cos(q)", "-2*cos(q)"))
+    shown = command("run", path, "--out", folder, "--", "--dry-run")
+    assert "Simulating 1 run again: those that ergostep 0.1.0 stored" in shown
+    assert modified(folder, "work/shards/*/*") == before
 
 
 @pytest.fixture(scope="module")

@@ -5,18 +5,26 @@ import math
 import pytest
 
 from ergostep import Results, RunError, tables
+from ergostep.records import CostRow, ReferenceRow
+from ergostep.status import Cause, Status
 
 
 def test_round_trip(tmp_path):
-    rows = [{"observable": "é", "mean": 0.1 + 0.2, "error": math.nan, "status": "ok"}]
-    tables.write_table(tmp_path / "results" / "a", "reference", rows, {"study": "a", "seed": 2**70})
+    status = Status(Cause.UNRESOLVED, "a reason: with a colon")
+    row = ReferenceRow(observable="é", mean=0.1 + 0.2, error=math.inf, status=status)
+    folder = tmp_path / "results" / "a"
+    tables.write_table(folder, ReferenceRow, [row], {"study": "a", "seed": 2**70})
     frame = Results("a", tmp_path).table("reference")
     assert (frame["observable"][0], frame["mean"][0]) == ("é", 0.1 + 0.2)
-    assert tables.read_table(tmp_path / "results" / "a", "reference")["error"].null_count == 1
+    assert frame["status"][0] == "unresolved: a reason: with a colon"
+    assert tables.read_table(folder, "reference")["error"].null_count == 1
     assert {"format_version": 1, "study": "a", "seed": 2**70}.items() <= frame.attrs.items()
+    (read,) = tables.read_rows(folder, ReferenceRow)
+    assert (read.mean, read.status) == (row.mean, status)
+    assert math.isnan(read.error)
 
 
 def test_a_later_format_is_refused(tmp_path):
-    tables.write_table(tmp_path, "cost", [], {"format_version": tables.FORMAT_VERSION + 1})
+    tables.write_table(tmp_path, CostRow, [], {"format_version": tables.FORMAT_VERSION + 1})
     with pytest.raises(RunError, match="later ergostep"):
         tables.read_table(tmp_path, "cost")

@@ -16,15 +16,14 @@ from numpy.typing import ArrayLike
 from ergostep import tables
 from ergostep.errors import RunError, StudyError, suggest
 from ergostep.files import write_text
-from ergostep.model.build import Builder
-from ergostep.pipeline.plan import Plan
+from ergostep.model.hormander import check_hormander
+from ergostep.pipeline.jobs import Jobs
+from ergostep.records import RECORDS
 from ergostep.reference.poisson import Solution, solve_poisson
-from ergostep.reference.refine import Unavailable
-from ergostep.reference.standing import check_standing
-from ergostep.resolve.load import read_sources, require_name, resolve
-from ergostep.resolve.study import ModelStudy, Source
+from ergostep.status import OK, Unavailable
 from ergostep.study.document import as_yaml
-from ergostep.study.formula import FormulaError
+from ergostep.study.load import function_of, read_sources, require_name, resolve
+from ergostep.study.study import ModelStudy, StudyFile
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,8 @@ class Results:
 
     def table(self, name: str) -> pd.DataFrame:
         """A table such as "extrapolation", with its provenance in `attrs`."""
-        if name not in tables.NAMES:
-            raise KeyError(f"'{name}' is not a table. {suggest(name, tables.NAMES)}")
+        if name not in RECORDS:
+            raise KeyError(f"'{name}' is not a table. {suggest(name, RECORDS)}")
         table = tables.read_table(Path(self.out) / "results" / self.name, name)
         frame = table.to_pandas()
         frame.attrs = tables.provenance_of(table)
@@ -78,8 +77,8 @@ class PoissonSolution:
 class Study:
     """A validated study. Get one from `load_study` or `build_study`."""
 
-    def __init__(self, _source: Source, _path: Path | None) -> None:
-        Plan([_source])
+    def __init__(self, _source: StudyFile, _path: Path | None) -> None:
+        Jobs([_source])
         self._source, self._path = _source, _path
 
     @property
@@ -108,17 +107,10 @@ class Study:
         study = resolve(self._source)
         if not isinstance(study, ModelStudy):
             raise StudyError(f"{self.name}: lists series, and has no model to solve for.")
-        if formula in study.observables:
-            function = study.observables[formula].function
-        else:
-            try:
-                function = Builder(study.document, study.spec.model, study.spec.start).function(
-                    formula
-                )
-            except FormulaError as error:
-                raise StudyError(f"{formula!r}: {error}") from None
+        function = function_of(study, formula)
+        if (status := check_hormander(study.model).status) != OK:
+            raise RunError(f"{self.name}: {status}")
         try:
-            check_standing(study.model).require()
             found = solve_poisson(study.model, [function])
         except Unavailable as reason:
             raise RunError(f"{self.name}: {reason}") from None
@@ -142,7 +134,7 @@ def build_study(name: str, settings: Mapping[str, Any]) -> Study:
     for entry in data["series"] if isinstance(data.get("series"), list) else [data.get("series")]:
         if isinstance(entry, dict) and isinstance(entry.get("file"), str):
             entry["file"] = str(Path(entry["file"]).expanduser().absolute())
-    return Study(Source(name, as_yaml(data), Path.cwd(), name), None)
+    return Study(StudyFile(name, as_yaml(data), Path.cwd(), name), None)
 
 
 def _plain(value: object) -> object:

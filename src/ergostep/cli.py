@@ -10,6 +10,8 @@ from pathlib import Path
 from ergostep import __version__
 from ergostep.errors import RunError, StudyError
 
+_MODULES = {"paper": "run", "init": "writing", "schema": "writing", "schemes": "writing"}
+
 
 def _positive(text: str) -> float:
     try:
@@ -95,7 +97,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # Only the chosen command is imported, so that bad input is refused at once.
-        import_module(f"ergostep.commands.{arguments.command}").main(arguments)
+        module = import_module(
+            f"ergostep.commands.{_MODULES.get(arguments.command, arguments.command)}"
+        )
+        getattr(module, arguments.command)(arguments)
     except (StudyError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, StudyError) else 1

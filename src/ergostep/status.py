@@ -1,23 +1,131 @@
-"""A row's status: `ok`, or a short cause, a colon and an explanation."""
+"""How far a value can be trusted, and why. A status is text only in a table's file or on a page."""
 
-OK = "ok"
-NO_MODEL = "no model: the study lists series from another simulator"
-INCONSISTENT = (
-    "inconsistent: one step does not match the SDE even to first order, so the bias need not "
-    "vanish with the step"
-)
-# These leave the mean and its interval sound, and explain only why there is no order.
-_HARMLESS = {OK, "bias lost in the noise", "order lost in the noise", "constant"}
+from dataclasses import dataclass
+from enum import Enum, auto
 
 
-def cause(status: str) -> str:
-    return status.partition(":")[0]
+class Trust(Enum):
+    SOUND = auto()
+    """The value and its interval can be relied on."""
+    DOUBTFUL = auto()
+    """There may be a value, but its error may be larger than stated."""
+    MISSING = auto()
+    """There is no value."""
 
 
-def is_trusted(status: str) -> bool:
-    return cause(status) in _HARMLESS
+class Cause(Enum):
+    """Each with its label in a table, its trust, and its explanation unless a status gives one."""
+
+    OK = "ok", Trust.SOUND, ""
+    CONSTANT = "constant", Trust.SOUND, "the observable has no error"
+    BIAS_LOST = (
+        "bias lost in the noise",
+        Trust.SOUND,
+        "the averages do not differ significantly, so no order is given",
+    )
+    ORDER_LOST = "order lost in the noise", Trust.SOUND, "a bias shows, but fixes no single power"
+    NONE_FAILS = "none fails", Trust.SOUND, "every moment that was compared matches the SDE's"
+
+    # Of a run, or of a ladder of them.
+    TOO_SHORT = (
+        "too short",
+        Trust.DOUBTFUL,
+        "correlations are not seen to die out within a replica. Run for a longer time",
+    )
+    NOT_EQUILIBRATED = "not equilibrated", Trust.DOUBTFUL, "the start biases the mean"
+    NEVER_VARIED = (
+        "never varied",
+        Trust.DOUBTFUL,
+        "the observable kept one value, so the run may be stuck",
+    )
+    TOO_FEW_STEPS = (
+        "too few steps",
+        Trust.DOUBTFUL,
+        "an order and a check of the truncation need three",
+    )
+    IRREGULAR = (
+        "irregular",
+        Trust.DOUBTFUL,
+        "the averages do not settle as the step shrinks. Check them, or add smaller steps",
+    )
+    DISAGREES = "disagrees", Trust.DOUBTFUL, "it is farther from an exact value than chance allows"
+    INCONSISTENT = (
+        "inconsistent",
+        Trust.DOUBTFUL,
+        "one step does not match the SDE even to first order, so the bias need not vanish with "
+        "the step",
+    )
+    DIVERGED = "diverged", Trust.MISSING, "replicas blew up or stopped being finite"
+    SOLVE_FAILED = "solve failed", Trust.MISSING, "an implicit equation had no unique solution"
+    NO_STEP_BIAS = "no step bias", Trust.MISSING, "it needs a reference or averages at two steps"
+
+    # Of the model.
+    NOT_ERGODIC = (
+        "not ergodic",
+        Trust.DOUBTFUL,
+        "the stationary measure is not unique, or its parts exchange mass too slowly to resolve",
+    )
+    DEGENERATE = "degenerate", Trust.DOUBTFUL, "the noise does not reach every direction"
+
+    # Of a solve.
+    TOO_MANY_DIMENSIONS = "too many dimensions", Trust.MISSING, "no grid can hold the model"
+    TOO_COSTLY = "too costly", Trust.MISSING, "the solve would take too long"
+    UNRESOLVED = "unresolved", Trust.MISSING, "no affordable grid fixes every value"
+    STEP_FAILED = (
+        "step failed",
+        Trust.MISSING,
+        "from some states the step overflows, or its implicit equation has no unique solution",
+    )
+    NOT_FINITE = "not finite", Trust.MISSING, "a formula has no finite value somewhere on the grid"
+    NO_EXPANSION = (
+        "no series",
+        Trust.MISSING,
+        "one step of the scheme is not a power series in the root of the step",
+    )
+    NO_NOISE = "no noise", Trust.MISSING, "the model is an ordinary differential equation"
+    NOT_ASKED_FOR = "not asked for", Trust.MISSING, "the study has `reference: false`"
+    NO_MODEL = "no model", Trust.MISSING, "the study lists series from another simulator"
+
+    # Of a claim.
+    TOO_FAINT = "too faint", Trust.DOUBTFUL, "the measurement is not sharp enough to decide"
+    NO_REFERENCE = "no reference", Trust.MISSING, "the claim needs the SDE's own values"
+    NO_EXACT_BIAS = "no exact bias", Trust.MISSING, "the claim needs the scheme's own law"
+
+    def __init__(self, label: str, trust: Trust, explanation: str) -> None:
+        self.label, self.trust, self.explanation = label, trust, explanation
 
 
-def is_unsound_model(status: str) -> bool:
-    """Whether a reference's status also rules out trusting a time average."""
-    return cause(status) in ("not ergodic", "degenerate")
+@dataclass(frozen=True)
+class Status:
+    cause: Cause
+    explanation: str = ""
+    """In place of the cause's own, where more can be said."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "explanation", self.explanation or self.cause.explanation)
+
+    def __str__(self) -> str:
+        return f"{self.cause.label}: {self.explanation}" if self.explanation else self.cause.label
+
+    @property
+    def trusted(self) -> bool:
+        return self.cause.trust is Trust.SOUND
+
+    @property
+    def faults_model(self) -> bool:
+        """Whether it rules out trusting any time average of the model."""
+        return self.cause in (Cause.NOT_ERGODIC, Cause.DEGENERATE)
+
+
+OK = Status(Cause.OK)
+
+
+class Unavailable(ArithmeticError):
+    """A value cannot be had. `status` says why."""
+
+    def __init__(self, cause: Cause, explanation: str = "") -> None:
+        super().__init__(cause, explanation)
+        self.status = Status(cause, explanation)
+
+    def __str__(self) -> str:
+        return str(self.status)

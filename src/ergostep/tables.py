@@ -1,8 +1,9 @@
-"""The Parquet tables through which stages meet."""
+"""The Parquet tables through which stages meet: records to files, and back."""
 
+import dataclasses
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,95 +14,90 @@ import pyarrow.parquet as pq
 from ergostep import __version__
 from ergostep.errors import RunError
 from ergostep.files import atomic
+from ergostep.records import ExtrapolationRow, MethodKey, R, ReferenceRow, Row
+from ergostep.status import Cause, Status
 
 FORMAT_VERSION = 1
-Row = dict[str, Any]
 
-_METHOD = "scheme:text noise:text"
-_RUN = f"{_METHOD} step observable:text"
-_INTERVAL = "mean std_error ci_low ci_high"
-_CLAIM = f"study:text claim:text {_METHOD}"
-# A column is a float unless it names another type.
-_COLUMNS = {
-    "model": (
-        "holds:flag bracket_depth:whole unique_measure:flag margins:floats description:text "
-        "status:text"
-    ),
-    "reference": (
-        "observable:text mean asymptotic_variance spectral_gap error variance_error gap_error "
-        "psi_start source:text status:text"
-    ),
-    "fields": "observable:text x y density psi",
-    "exact": f"{_RUN} mean bias asymptotic_variance error variance_error status:text",
-    "expansion": f"{_METHOD} observable:text power:whole coefficient error status:text",
-    "conditions": (
-        f"{_METHOD} declared_order:whole weak_order failing_moment:text defect status:text"
-    ),
-    "averages": (
-        f"{_RUN} {_INTERVAL} degrees_of_freedom time burn_in replicas:whole block_time "
-        "finite_time_bias lost_replicas:whole first_lost_time last_lost_time note:text status:text"
-    ),
-    "blocking": f"{_RUN} block_time blocks:whole std_error",
-    "cost": f"{_METHOD} step seconds steps_per_second",
-    "extrapolation": (
-        f"{_METHOD} observable:text {_INTERVAL} order order_error statistical_error "
-        "truncation_error powers:floats powers_source:text coefficients:floats note:text "
-        "status:text"
-    ),
-    "budget": (
-        f"{_RUN} step_bias step_bias_source:text finite_time_bias statistical_error dominant:text "
-        "advice:text deviation status:text"
-    ),
-    "claims": (
-        f"{_CLAIM} label:text quantity:text observable:text predicted measured error tolerance "
-        "at_least:flag verdict:text note:text status:text"
-    ),
-    "claim_curves": f"{_CLAIM} panel:text curve:text style:text x y error",
+_TYPES: dict[Any, pa.DataType] = {
+    float: pa.float64(),
+    Status: pa.string(),
+    **dict.fromkeys([str, str | None], pa.string()),
+    **dict.fromkeys([int, int | None], pa.int64()),
+    **dict.fromkeys([bool, bool | None], pa.bool_()),
+    list[float] | None: pa.list_(pa.float64()),
 }
-_TYPES = {
-    "": pa.float64(),
-    "text": pa.string(),
-    "whole": pa.int64(),
-    "flag": pa.bool_(),
-    "floats": pa.list_(pa.float64()),
-}
-NAMES = tuple(_COLUMNS)
-CLAIM_TABLES = ("claims", "claim_curves")
-STUDY_TABLES = tuple(name for name in NAMES if name not in CLAIM_TABLES)
-SWEEP_TABLES = ("reference", "averages", "extrapolation", "exact", "expansion", "budget")
+_CAUSES = {cause.label: cause for cause in Cause}
 
 
-def schema(name: str) -> pa.Schema:
-    columns = (column.partition(":") for column in _COLUMNS[name].split())
-    return pa.schema([(column, _TYPES[kind]) for column, _, kind in columns])
+def _field_types(record: Any) -> dict[str, Any]:
+    return {field.name: field.type for field in dataclasses.fields(record)}
+
+
+def schema(record: type[Row]) -> pa.Schema:
+    columns: dict[str, Any] = {}
+    for name, kind in _field_types(record).items():
+        columns |= MethodKey.__annotations__ if kind is MethodKey else {name: kind}
+    return pa.schema([(name, _TYPES[kind]) for name, kind in columns.items()])
+
+
+def cells_of(row: Row) -> dict[str, Any]:
+    """Each column's value as a file holds it. A float that is not finite is null."""
+    cells: dict[str, Any] = {}
+    for name, value in vars(row).items():
+        if isinstance(value, MethodKey):
+            cells |= value._asdict()
+        elif isinstance(value, float):
+            cells[name] = value if math.isfinite(value) else None
+        else:
+            cells[name] = str(value) if isinstance(value, Status) else value
+    return cells
+
+
+def _row_of(record: type[R], types: dict[str, Any], cells: dict[str, Any]) -> R:
+    values: dict[str, Any] = {}
+    for name, kind in types.items():
+        if kind is MethodKey:
+            values[name] = MethodKey(cells["scheme"], cells["noise"])
+        elif kind is Status:
+            label, _, explanation = cells[name].partition(": ")
+            values[name] = Status(_CAUSES[label], explanation)
+        elif name in cells:
+            values[name] = math.nan if kind is float and cells[name] is None else cells[name]
+    return record(**values)
 
 
 def write_table(
     folder: str | Path,
-    name: str,
-    rows: Iterable[Row],
+    record: type[R],
+    rows: Iterable[R],
     provenance: Mapping[str, Any],
-    leading: Iterable[str] = (),
+    leading: Mapping[str, Sequence[float]] | None = None,
 ) -> None:
-    """A value left out or not finite becomes null. `leading` names float columns to put first."""
-    fields = pa.schema([*((column, pa.float64()) for column in leading), *schema(name)])
-    about = {"format_version": FORMAT_VERSION, "table": name, "package_version": __version__}
-    about |= provenance
-    cleaned = [
-        {k: v for k, v in row.items() if not isinstance(v, float) or math.isfinite(v)}
-        for row in rows
+    """`leading` holds columns to put first, each with a value for every row."""
+    leading = leading or {}
+    columns = pa.schema([*((name, pa.float64()) for name in leading), *schema(record)])
+    cells = [
+        {name: values[i] for name, values in leading.items()} | cells_of(row)
+        for i, row in enumerate(rows)
     ]
-    table = _from_rows(cleaned, fields).replace_schema_metadata({"ergostep": json.dumps(about)})
-    with atomic(Path(folder) / f"{name}.parquet") as scratch, scratch.open("wb") as file:
+    about = {
+        "format_version": FORMAT_VERSION,
+        "table": record.table,
+        "package_version": __version__,
+        **provenance,
+    }
+    table = _from_cells(cells, columns).replace_schema_metadata({"ergostep": json.dumps(about)})
+    with atomic(Path(folder) / f"{record.table}.parquet") as scratch, scratch.open("wb") as file:
         pq.write_table(table, file, write_page_checksum=True)
 
 
-def _from_rows(rows: list[Row], fields: pa.Schema) -> pa.Table:
+def _from_cells(cells: list[dict[str, Any]], columns: pa.Schema) -> pa.Table:
     """By way of JSON, which is exact. Table.from_pylist would import pandas into every job."""
-    if not rows:
-        return pa.Table.from_batches([], fields)
-    lines = pa.BufferReader("\n".join(map(json.dumps, rows)).encode())
-    strictly = pj.ParseOptions(explicit_schema=fields, unexpected_field_behavior="error")
+    if not cells:
+        return pa.Table.from_batches([], columns)
+    lines = pa.BufferReader("\n".join(map(json.dumps, cells)).encode())
+    strictly = pj.ParseOptions(explicit_schema=columns, unexpected_field_behavior="error")
     return pj.read_json(lines, pj.ReadOptions(use_threads=False), strictly)
 
 
@@ -126,18 +122,47 @@ def provenance_of(table: pa.Table) -> dict[str, Any]:
     return json.loads(table.schema.metadata[b"ergostep"])
 
 
-def read_rows(folder: str | Path, name: str) -> list[Row]:
-    """A null float becomes NaN, so that arithmetic passes it on."""
-    table = read_table(folder, name)
-    floats = {field.name for field in table.schema if field.type == pa.float64()}
-    return [
-        {key: math.nan if value is None and key in floats else value for key, value in row.items()}
-        for row in table.to_pylist()
-    ]
+def read_rows(folder: str | Path, record: type[R]) -> list[R]:
+    cells, types = read_table(folder, record.table).to_pylist(), _field_types(record)
+    try:
+        return [_row_of(record, types, row) for row in cells]
+    except (KeyError, TypeError):
+        raise RunError(
+            f"{Path(folder) / record.table}.parquet has a column or a status that this ergostep "
+            "does not know. Upgrade, or delete it and run the study again."
+        ) from None
 
 
-def grouped(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]]:
-    groups: dict[tuple[Any, ...], list[Row]] = {}
+def grouped(rows: Iterable[R], *names: str) -> dict[tuple[Any, ...], list[R]]:
+    """The rows that share their values of these fields, in their order."""
+    groups: dict[tuple[Any, ...], list[R]] = {}
     for row in rows:
-        groups.setdefault(tuple(row[column] for column in columns), []).append(row)
+        groups.setdefault(tuple(getattr(row, name) for name in names), []).append(row)
     return groups
+
+
+class Tables:
+    """A study's tables, each read when it is first wanted."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._rows: dict[str, list[Any]] = {}
+
+    def __call__(self, record: type[R], **equal: Any) -> list[R]:
+        """The rows whose fields have these values."""
+        if record.table not in self._rows:
+            self._rows[record.table] = read_rows(self.folder, record)
+        rows = self._rows[record.table]
+        return [row for row in rows if all(getattr(row, k) == v for k, v in equal.items())]
+
+    @property
+    def methods(self) -> list[MethodKey]:
+        return list(dict.fromkeys(row.method for row in self(ExtrapolationRow)))
+
+    @property
+    def references(self) -> dict[str, ReferenceRow]:
+        return {row.observable: row for row in self(ReferenceRow)}
+
+    @property
+    def observables(self) -> list[str]:
+        return list(self.references)

@@ -10,7 +10,7 @@ rule check_claim:
     threads: 1
     resources:
         mem_mb=lambda wildcards, attempt: 2000 * attempt,
-        runtime=lambda wildcards, attempt: attempt * 10 * len(PLAN.parts[wildcards.key][0].methods),
+        runtime=lambda wildcards, attempt: attempt * 10 * len(JOBS.parts[wildcards.key][0].methods),
     params:
         source=part_source,
         claim=part_detail,

@@ -1,21 +1,20 @@
-# The plan, and the questions that rules ask of it.
+# The jobs, and the questions that rules ask of them.
 
 import math
 import sys
 
 from ergostep.errors import StudyError
-from ergostep.pipeline.names import alias, any_of, link_aliases
-from ergostep.pipeline.plan import Plan
+from ergostep.pipeline.jobs import Jobs, alias, any_of, link_aliases
+from ergostep.records import CLAIM_TABLES, STUDY_TABLES, SWEEP_TABLES
 from ergostep.report.captions import CAPTIONS
-from ergostep.tables import CLAIM_TABLES, STUDY_TABLES, SWEEP_TABLES
 
 try:
-    PLAN = Plan.from_config(config, Path(workflow.basedir))
+    JOBS = Jobs.from_config(config, Path(workflow.basedir))
 except StudyError as error:
     print(f"error: {error}", file=sys.stderr)
     sys.exit(2)
 
-link_aliases(PLAN.names)
+link_aliases(JOBS.names)
 
 ENVIRONMENT = str(Path(workflow.basedir) / "environment.yml")
 # A shard shorter than this shares a cluster job with others.
@@ -23,19 +22,19 @@ SHORT_SECONDS = 30
 
 
 wildcard_constraints:
-    study=any_of(PLAN.entries),
-    sweep=any_of(PLAN.sweeps),
-    key="[0-9a-f]+",
+    study=any_of(JOBS.entries),
+    sweep=any_of(JOBS.sweeps),
+    key="[0-9a-f-]+",
     first=r"\d+",
     stop=r"\d+",
 
 
 def entry(wildcards):
-    return PLAN.entries[wildcards.study]
+    return JOBS.entries[wildcards.study]
 
 
 def source(wildcards):
-    return entry(wildcards).study.source
+    return entry(wildcards).study.file
 
 
 def stamp(scope):
@@ -51,15 +50,15 @@ def parts(folders, *names):
 
 
 def part_source(wildcards):
-    return PLAN.parts[wildcards.key][0].source
+    return JOBS.parts[wildcards.key][0].file
 
 
 def part_detail(wildcards):
-    return PLAN.parts[wildcards.key][1]
+    return JOBS.parts[wildcards.key][1]
 
 
 def shard_run(wildcards):
-    return PLAN.runs[wildcards.key][0]
+    return JOBS.runs[wildcards.key][0]
 
 
 def shard_seconds(wildcards):
@@ -80,8 +79,8 @@ def ready(paths, output):
 
 def shard_reference(wildcards):
     """The table with the spectral gap, if that sets the burn-in."""
-    run, study = PLAN.runs[wildcards.key]
-    return tables("reference", study=alias(study.source.name)) if run.burn == "gap" else []
+    run, study = JOBS.runs[wildcards.key]
+    return tables("reference", study=alias(study.name)) if run.burn == "gap" else []
 
 
 def shard_inputs(wildcards):
@@ -91,7 +90,7 @@ def shard_inputs(wildcards):
 
 def shard_memory(wildcards, attempt):
     kernel, replicas = shard_run(wildcards).kernel, int(wildcards.stop) - int(wildcards.first)
-    sums = kernel.summands * (16 * replicas + 1024 * (min(replicas, 256) + 128))
+    sums = kernel.accumulators * (16 * replicas + 1024 * (min(replicas, 256) + 128))
     return attempt * math.ceil(500 + kernel.cost / 20 + 32e-6 * sums)
 
 
@@ -106,7 +105,7 @@ def grid_memory(study, attempt):
 
 
 def step_count(wildcards):
-    return len(PLAN.parts[wildcards.key][0].spec.steps)
+    return len(JOBS.parts[wildcards.key][0].steps)
 
 
 def claim_inputs(wildcards):
@@ -121,21 +120,21 @@ def claim_tables(wildcards):
 
 
 def point_reports(wildcards):
-    return [f"reports/{alias(point.name)}/index.html" for point in PLAN.sweeps[wildcards.sweep]]
+    return [f"reports/{alias(point.name)}/index.html" for point in JOBS.sweeps[wildcards.sweep]]
 
 
 def study_reports(wildcards):
-    names = [*PLAN.names, *(["paper"] if config["paper"] else [])]
+    names = [*JOBS.names, *(["paper"] if config["paper"] else [])]
     return [f"reports/{alias(name)}/index.html" for name in names]
 
 
 def everything():
     """Snakemake remakes a missing file only if it is a target, or something after it is due."""
-    files = PLAN.stamps()
-    for name, entry in PLAN.entries.items():
+    files = JOBS.stamps()
+    for name, entry in JOBS.entries.items():
         files += tables(*STUDY_TABLES, *(CLAIM_TABLES if entry.claims else ()), study=name)
         files += [f"reports/{name}/{part}" for part in ("index.html", "figures", "tables")]
-    for name in PLAN.sweeps:
+    for name in JOBS.sweeps:
         files += [*tables(*SWEEP_TABLES, study=name), f"reports/{name}/figures"]
     return (
         files + study_reports(None) + (tables("claims", study="paper") if config["paper"] else [])

@@ -17,6 +17,7 @@ rule average_blocks:
         mem_mb=1000,
     params:
         source=source,
+        shards=lambda wildcards: entry(wildcards).shards,
     script:
         "../scripts/average_blocks.py"
 

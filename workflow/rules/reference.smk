@@ -33,7 +33,7 @@ rule solve_method:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: grid_memory(PLAN.parts[wildcards.key][0], attempt),
+        mem_mb=lambda wildcards, attempt: grid_memory(JOBS.parts[wildcards.key][0], attempt),
         runtime=lambda wildcards, attempt: attempt * (5 + 2 * step_count(wildcards)),
     params:
         source=part_source,

@@ -31,7 +31,7 @@ rule build_report:
 rule build_sweep:
     input:
         point_reports,
-        lambda wildcards: PLAN.sweep_stamps(wildcards.sweep),
+        lambda wildcards: JOBS.sweep_stamps(wildcards.sweep),
     output:
         tables=tables(*SWEEP_TABLES, study="{sweep}"),
         page="reports/{sweep}/index.html",
@@ -51,7 +51,7 @@ rule build_sweep:
     resources:
         mem_mb=1000,
     params:
-        points=lambda wildcards: PLAN.sweeps[wildcards.sweep],
+        points=lambda wildcards: JOBS.sweeps[wildcards.sweep],
         captions=CAPTIONS,
     script:
         "../scripts/build_sweep.py"
@@ -61,7 +61,7 @@ if config["paper"]:
 
     rule build_paper:
         input:
-            [f"reports/{name}/index.html" for name in PLAN.entries],
+            [f"reports/{name}/index.html" for name in JOBS.entries],
         output:
             tables=tables("claims", study="paper"),
             page="reports/paper/index.html",
@@ -74,7 +74,7 @@ if config["paper"]:
         resources:
             mem_mb=1000,
         params:
-            sources=[entry.study.source for entry in PLAN.entries.values()],
+            sources=[entry.study.file for entry in JOBS.entries.values()],
         script:
             "../scripts/build_paper.py"
 

@@ -11,8 +11,8 @@ rule compile_kernel:
     resources:
         mem_mb=1500,
     params:
-        kernel=lambda wildcards: PLAN.kernels[wildcards.key][0],
-        replicas=lambda wildcards: PLAN.kernels[wildcards.key][1],
+        kernel=lambda wildcards: JOBS.kernels[wildcards.key][0],
+        replicas=lambda wildcards: JOBS.kernels[wildcards.key][1],
     script:
         "../scripts/compile_kernel.py"
 

@@ -1,14 +1,14 @@
 from pathlib import Path
 
-from ergostep.pipeline.job import logged
-from ergostep.resolve.load import resolve
-from ergostep.resolve.study import SeriesStudy
+from ergostep.pipeline.logs import logged
 from ergostep.stages.averages import write_averages
 from ergostep.stages.series import write_series_averages
+from ergostep.study.load import resolve
+from ergostep.study.study import SeriesStudy
 
 with logged(snakemake.log[0]):
     study, folder = resolve(snakemake.params.source), Path(snakemake.output[0]).parent
     if isinstance(study, SeriesStudy):
         write_series_averages(study, folder)
     else:
-        write_averages(study, list(map(Path, snakemake.input.shards)), folder)
+        write_averages(study, snakemake.params.shards, folder)

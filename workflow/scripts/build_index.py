@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from ergostep.pipeline.job import logged
+from ergostep.pipeline.logs import logged
 from ergostep.report.index_page import write_index
 
 with logged(snakemake.log[0]):

@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from ergostep.pipeline.job import logged
+from ergostep.pipeline.logs import logged
 from ergostep.report.study_page import write_report
-from ergostep.resolve.load import resolve
+from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     write_report(resolve(snakemake.params.source), Path(), snakemake.threads)

@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from ergostep.pipeline.job import logged
-from ergostep.resolve.load import resolve
+from ergostep.pipeline.logs import logged
 from ergostep.stages.claims import collect_claims
+from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     parts = [Path(path).parent for path in snakemake.input.claims]

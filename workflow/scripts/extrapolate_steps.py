@@ -1,9 +1,9 @@
 from pathlib import Path
 
-from ergostep.pipeline.job import logged
-from ergostep.resolve.load import resolve
+from ergostep.pipeline.logs import logged
 from ergostep.stages.budget import write_budget
 from ergostep.stages.extrapolation import write_extrapolation
+from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     study, folder = resolve(snakemake.params.source), Path(snakemake.output[0]).parent

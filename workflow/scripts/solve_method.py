@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from ergostep.pipeline.job import logged
-from ergostep.resolve.load import resolve
+from ergostep.pipeline.logs import logged
 from ergostep.stages.exact import write_method
+from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     study = resolve(snakemake.params.source)

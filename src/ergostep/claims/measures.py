@@ -1,13 +1,22 @@
-"""The scheme's stationary measure against the SDE's: expansion, distance and Stein's identity."""
+"""The scheme's stationary measure mu_h against the SDE's, mu.
+
+The claims are those of Mattingly, Stuart and Tretyakov (2010, sections 5.3 and 6):
+
+expansion (thm:expan):           mu_h(phi) - mu(phi) = c_p h^p + c_(p+1) h^(p+1) + ...
+    Richardson and Romberg's (2^p b(h/2) - b(h)) / (2^p - 1) removes the first term from a bias b.
+distance (cor:invMeasureClose):  rho = sup over smooth phi of |mu_h(phi) - mu(phi)| <= K h^p
+stein (sec:stein):               mu_h(L psi) = mu_h(phi) - mu(phi), and mu_h(L f) = O(h^p)
+"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ergostep.claims.bench import Bench, Results
+from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import Curve, Finding, fit_rate, guide, mean_and_error
-from ergostep.model.expression import ONE, Expr, apply
+from ergostep.formula.expression import ONE, Expr, apply
+from ergostep.records import ModelRow
 from ergostep.reference.exact import scheme_law, stationary
 from ergostep.reference.grid import Grid
 from ergostep.reference.operator import generator
@@ -18,31 +27,31 @@ from ergostep.reference.transfer import Transfer
 _HALVINGS = 7
 
 
-def expansion(b: Bench) -> Results:
+def expansion(e: Experiment) -> Outcomes:
     """On exact biases, since no simulation resolves the higher levels."""
-    b.require_exact()
-    steps = b.steps[0] / 2.0 ** np.arange(_HALVINGS)
-    start = working_grid(b.model, [b.phi], 1e-6)
-    laws = [scheme_law(b.step, h, [b.phi], start, 1e-11) for h in steps]
-    biases = np.array([law.mean[0] for law in laws]) - b.known("mean")
-    errors = np.array([law.mean_error[0] for law in laws]) + b.reference["error"]
+    e.require_exact()
+    steps = e.steps[0] / 2.0 ** np.arange(_HALVINGS)
+    start = working_grid(e.model, [e.phi], 1e-6)
+    laws = [scheme_law(e.chain, h, [e.phi], start, 1e-11) for h in steps]
+    biases = np.array([law.mean[0] for law in laws]) - e.truth
+    errors = np.array([law.mean_error[0] for law in laws]) + e.reference.error
 
     # The series may not converge, so trust no more terms than dropping a step leaves unchanged.
     # The smallest step would add mostly rounding.
     fits = [_coefficients(steps[k:-1], biases[k:-1], errors[k:-1]) for k in (0, 1)]
-    terms = [row for row in b.expansion if row["power"] in b.powers and 0 < row["power"] <= 3]
+    terms = [row for row in e.expansion if row.power in e.powers and 0 < row.power <= 3]
     for row in terms:
-        (fitted, noise), (coarser, _) = (fit[row["power"] - 1] for fit in fits)
-        quantity = f"coefficient of step^{row['power']}, fitted against predicted"
+        (fitted, noise), (coarser, _) = (fit[row.power - 1] for fit in fits)
+        quantity = f"coefficient of step^{row.power}, fitted against predicted"
         yield Finding(
             "thm:expan",
             quantity,
-            row["coefficient"],
+            row.coefficient,
             (fitted, math.hypot(fitted - coarser, noise)),
-            0.01 * abs(row["coefficient"]),
+            0.01 * abs(row.coefficient),
         )
 
-    for level, power in enumerate(sorted({b.order, *(p for p in b.powers if p > b.order)})[:3]):
+    for level, power in enumerate(sorted({e.order, *(p for p in e.powers if p > e.order)})[:3]):
         last = np.flatnonzero(np.abs(biases) > 30 * errors)[-3:]
         rate = fit_rate(steps[last], biases[last], errors[last], steps[last])
         yield Finding("thm:expan", f"order at Richardson-Romberg level {level}", power, rate)
@@ -59,106 +68,106 @@ def _coefficients(steps: np.ndarray, biases: np.ndarray, errors: np.ndarray) -> 
     return np.column_stack([inverse @ biases, np.linalg.norm(inverse * errors, axis=1)])
 
 
-def distance(b: Bench) -> Results:
+def distance(e: Experiment) -> Outcomes:
     """Test functions have every derivative up to order s at most 1 in size.
 
     A single wave gives a lower bound. On the torus, Cauchy and Schwarz give an upper one.
     """
-    b.require_exact()
-    p, grid = b.declared_order, working_grid(b.model, [b.phi], 1e-9)
-    s = 2 * p if b.standing["bracket_depth"] == 0 else 2 * p + 2
-    truth = solver_for(generator(b.model, grid)).mass
+    e.require_exact()
+    p, grid = e.declared_order, working_grid(e.model, [e.phi], 1e-9)
+    s = 2 * p if e.tables(ModelRow)[0].bracket_depth == 0 else 2 * p + 2
+    truth = solver_for(generator(e.model, grid)).mass
     waves = np.abs(
         np.meshgrid(
             *(2 * np.pi * np.fft.fftfreq(a.size, a.length / a.size) for a in grid.axes),
             indexing="ij",
         )
     )
-    masses = [_observed_mass(b, h, grid) for h in b.steps]
+    masses = [_observed_mass(e, h, grid) for h in e.steps]
     spectra = [np.abs(np.fft.fftn((mass - truth).reshape(grid.shape))) for mass in masses]
     found = {
         "lower bound on rho": [np.max(f / np.maximum(waves.max(axis=0), 1) ** s) for f in spectra]
     }
-    if b.model.on_torus:
+    if e.model.on_torus:
         weights = (1 + len(waves)) / (1 + np.sum(waves ** (2 * s), axis=0))
         found["upper bound on rho"] = [math.sqrt(np.sum(weights * f**2)) for f in spectra]
-    if b.method.key.noise == "gaussian":
+    if e.method.key.noise == "gaussian":
         found["total variation"] = [np.abs(mass - truth).sum() / 2 for mass in masses]
     errors = np.array([1e-12 + grid.roughness(mass) for mass in masses])
     for name, values in found.items():
         # Waves that the grid cuts off count in full for total variation, and are damped in rho.
         rate = fit_rate(
-            b.steps, np.array(values), errors * (1 if name == "total variation" else 1e-3), b.steps
+            e.steps, np.array(values), errors * (1 if name == "total variation" else 1e-3), e.steps
         )
         yield Finding("cor:invMeasureClose", f"order of the {name}", p, rate, at_least=True)
-        yield Curve("distance", name, b.steps, values)
-    yield guide("distance", b.steps, np.array(found["lower bound on rho"]), p)
+        yield Curve("distance", name, e.steps, values)
+    yield guide("distance", e.steps, np.array(found["lower bound on rho"]), p)
 
 
-def _observed_mass(b: Bench, h: float, grid: Grid) -> np.ndarray:
-    mass = stationary(Transfer(b.step, h, grid)).mass
-    if not b.step.has_output_map:
+def _observed_mass(e: Experiment, h: float, grid: Grid) -> np.ndarray:
+    mass = stationary(Transfer(e.chain, h, grid)).mass
+    if not e.chain.has_output_map:
         return mass
     return Transfer(
-        replace(b.step, next_state=b.step.observed, observed=b.model.state), h, grid
+        replace(e.chain, next_state=e.chain.observed, observed=e.model.state), h, grid
     ).push(mass, ONE)
 
 
-def stein(b: Bench) -> Results:
-    yield from _residual(b)
-    yield from _identity(b)
+def stein(e: Experiment) -> Outcomes:
+    yield from _residual(e)
+    yield from _identity(e)
 
 
-def _test_functions(b: Bench) -> list[Expr]:
+def _test_functions(e: Experiment) -> list[Expr]:
     functions = []
-    for x, coordinate in list(zip(b.model.state, b.model.coordinates, strict=True))[:2]:
-        angle = x * (2 * math.pi / coordinate.period) if coordinate.period else x
+    for x, coordinate in list(zip(e.model.state, e.model.coordinates, strict=True))[:2]:
+        angle = x * (2 * math.pi / coordinate.space.period) if coordinate.space.period else x
         functions += [apply("cos", angle), apply("sin", angle)]
     return functions
 
 
-def _residual(b: Bench) -> Results:
+def _residual(e: Experiment) -> Outcomes:
     """L of any function has mean zero under the true law. This needs no reference."""
-    tests, spec = _test_functions(b), b.study.spec
-    pairs = zip(b.model.generator(tests), tests, strict=True)
-    kernel = b.kernel([b.controlled(image, test) for image, test in pairs])
-    time = max(spec.time, 100 * b.steps[0])
-    replicas = b.affordable(kernel, np.sum(1.25 * time / b.steps), 2**16)
+    tests = _test_functions(e)
+    pairs = zip(e.model.generator(tests), tests, strict=True)
+    kernel = e.kernel([e.controlled(image, test) for image, test in pairs])
+    time = max(e.study.time, 100 * e.steps[0])
+    replicas = e.affordable(kernel, np.sum(1.25 * time / e.steps), 2**16)
     means, errors = mean_and_error(
-        np.stack([b.means(kernel, h, time / 4, time, replicas) for h in b.steps], 1)
+        np.stack([e.means(kernel, h, time / 4, time, replicas) for h in e.steps], 1)
     )
     clearest = int(np.argmax(np.min(np.abs(means) / (errors + 1e-300), axis=0)))
-    rate = fit_rate(b.steps, means[:, clearest], errors[:, clearest], b.steps)
+    rate = fit_rate(e.steps, means[:, clearest], errors[:, clearest], e.steps)
     yield Finding(
         "sec:stein",
         "order of the residual of L on test functions",
-        b.declared_order,
+        e.declared_order,
         rate,
         at_least=True,
     )
     yield Curve(
         "residual",
         "clearest test function",
-        b.steps,
+        e.steps,
         np.abs(means[:, clearest]),
         errors[:, clearest],
     )
-    yield guide("residual", b.steps, means[:, clearest], b.declared_order)
+    yield guide("residual", e.steps, means[:, clearest], e.declared_order)
 
 
-def _identity(b: Bench) -> Results:
+def _identity(e: Experiment) -> Outcomes:
     """L is applied to a formula for psi, and simulated. The bias is from the transfer operator."""
-    kernel = b.kernel([b.controlled(b.model.generator([b.psi])[0], b.psi)])
-    time = 200 * b.relaxation
-    replicas = b.affordable(kernel, np.sum(1.1 * time / b.steps), 2**16)
+    kernel = e.kernel([e.controlled(e.model.generator([e.psi])[0], e.psi)])
+    time = 200 * e.relaxation
+    replicas = e.affordable(kernel, np.sum(1.1 * time / e.steps), 2**16)
     means, errors = mean_and_error(
-        np.hstack([b.means(kernel, h, time / 10, time, replicas) for h in b.steps])
+        np.hstack([e.means(kernel, h, time / 10, time, replicas) for h in e.steps])
     )
     quantity = "mean of L psi at the largest step, against the bias"
     # The formula for psi is good to some digits only, which matters where there is no bias.
-    floor = 1e-5 * math.sqrt(b.known("asymptotic_variance") / b.relaxation)
+    floor = 1e-5 * math.sqrt(e.sigma2 / e.relaxation)
     yield Finding(
-        "sec:stein", quantity, b.biases[0], (means[0], errors[0]), 0.05 * abs(b.biases[0]) + floor
+        "sec:stein", quantity, e.biases[0], (means[0], errors[0]), 0.05 * abs(e.biases[0]) + floor
     )
-    yield Curve("identity", "mean of L psi", b.steps, np.abs(means), errors)
-    yield Curve("identity", "exact bias", b.steps, np.abs(b.biases), style="guide")
+    yield Curve("identity", "mean of L psi", e.steps, np.abs(means), errors)
+    yield Curve("identity", "exact bias", e.steps, np.abs(e.biases), style="guide")

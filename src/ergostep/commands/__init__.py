@@ -1,1 +1,1 @@
-"""A module for each command, each with a `main` that takes the parsed arguments."""
+"""The commands. Each is a function of its name, which takes the parsed arguments."""

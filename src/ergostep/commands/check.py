@@ -2,30 +2,30 @@
 
 from argparse import Namespace
 
-from ergostep.model.expression import walk
-from ergostep.model.text import as_text
-from ergostep.pipeline.plan import Plan
+from ergostep.formula.expression import walk
+from ergostep.formula.printing import as_text
+from ergostep.pipeline.jobs import Jobs
 from ergostep.report.numbers import duration, plain
-from ergostep.resolve.load import read_sources
-from ergostep.resolve.runs import has_grid, ladders_of
-from ergostep.resolve.study import ModelStudy, SeriesStudy
 from ergostep.simulate.printer import NO_VECTOR_FORM
+from ergostep.study.load import read_sources
+from ergostep.study.runs import has_grid, ladders_of
+from ergostep.study.study import ModelStudy, SeriesStudy
 
 _SHOWN = 6
 
 
-def main(arguments: Namespace) -> None:
+def check(arguments: Namespace) -> None:
     for source in read_sources(arguments.studies):
-        plan = Plan([source])
-        first = next(iter(plan.entries.values())).study
+        jobs = Jobs([source])
+        first = next(iter(jobs.entries.values())).study
         print(f"{source.stem}: the study is valid.")
-        if plan.sweeps:
-            print(f"It sweeps {len(plan.entries)} points. The first is {first.source.name}.")
+        if jobs.sweeps:
+            print(f"It sweeps {len(jobs.entries)} points. The first is {first.name}.")
         if isinstance(first, SeriesStudy):
             _show_series(first)
         else:
             _show_model(first)
-            _show_work(first, plan)
+            _show_work(first, jobs)
 
 
 def _show_series(study: SeriesStudy) -> None:
@@ -41,26 +41,25 @@ def _show_series(study: SeriesStudy) -> None:
 
 
 def _show_model(study: ModelStudy) -> None:
-    from ergostep.reference.standing import check_standing
+    from ergostep.model.hormander import check_hormander
 
     model = study.model
     names = {x: c.name for x, c in zip(model.state, model.coordinates, strict=True)}
-    converted = ", converted from Stratonovich" * (study.spec.model.calculus == "stratonovich")
+    converted = ", converted from Stratonovich" * (study.written.model.calculus == "stratonovich")
     print(f"\nModel (Ito{converted}), in {model.dimension} dimension{'s' * (model.dimension > 1)}:")
     for i, coordinate in enumerate(model.coordinates[:_SHOWN]):
         noise = "".join(
             f" + ({as_text(c[i], names)}) dW{k}" for k, c in enumerate(model.diffusion, 1) if i in c
         )
-        space = f"period {coordinate.period:.10g}" if coordinate.period else "real"
         print(f"  d{coordinate.name} = ({as_text(model.drift[i], names)}) dt{noise}")
-        print(f"      {space}, start {coordinate.start:g}")
+        print(f"      {coordinate.space}, start {coordinate.start:g}")
     if model.dimension > _SHOWN:
         print(f"  and {model.dimension - _SHOWN} more")
-    standing = check_standing(model)
-    print(f"  {'warning: ' * (standing.holds is False)}{standing.description}")
+    hormander = check_hormander(model)
+    print(f"  {'warning: ' * (hormander.holds is False)}{hormander.description}")
     print("\nObservables:")
-    for name, observable in study.observables.items():
-        print(f"  {name} = {as_text(observable.function, names)}")
+    for name, quantity in study.quantities.items():
+        print(f"  {name} = {as_text(quantity.function, names)}")
     if (
         slow := {
             expr.op for expr in walk([*model.drift, *model.diffusion_entries, *study.functions])
@@ -73,19 +72,18 @@ def _show_model(study: ModelStudy) -> None:
         )
 
 
-def _show_work(study: ModelStudy, plan: Plan) -> None:
-    spec = study.spec
+def _show_work(study: ModelStudy, jobs: Jobs) -> None:
     chosen = f"chosen from {'the spectral gap' if has_grid(study) else 'a pilot run'}"
     print(f"\nSchemes: {'; '.join(key.label for key in ladders_of(study))}")
-    print(f"Steps: {', '.join(f'{h:g}' for h in spec.steps)}")
+    print(f"Steps: {', '.join(f'{h:g}' for h in study.steps)}")
     print(
-        f"Replicas: {spec.replicas:,}, each for time {spec.time:g}, with burn-in "
-        f"{chosen if spec.burn_in is None else f'{spec.burn_in:g}'}"
+        f"Replicas: {study.replicas:,}, each for time {study.time:g}, with burn-in "
+        f"{chosen if study.burn_in is None else f'{study.burn_in:g}'}"
     )
-    runs = [run for run, _ in plan.runs.values()]
-    steps = spec.replicas * sum(run.seconds / run.kernel.seconds for run in runs)
-    seconds = max(spec.replicas, 12) * sum(run.seconds for run in runs)
+    runs = [run for run, _ in jobs.runs.values()]
+    steps = study.replicas * sum(run.seconds / run.kernel.seconds for run in runs)
+    seconds = max(study.replicas, 12) * sum(run.seconds for run in runs)
     print(
-        f"Work: {plain(steps, 2)} steps in {plan.shard_count:,} simulation jobs, roughly "
+        f"Work: {plain(steps, 2)} steps in {jobs.shard_count:,} simulation jobs, roughly "
         f"{duration(seconds)} of one core."
     )

@@ -10,33 +10,30 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from ergostep import limits
 from ergostep.errors import RunError, StudyError
 from ergostep.estimate.planning import Design, cheapest_design
 from ergostep.files import write_text
+from ergostep.formula.parser import FormulaError
 from ergostep.reference.poisson import solve_poisson
-from ergostep.reference.refine import Unavailable
-from ergostep.reference.standing import check_standing
 from ergostep.report.numbers import duration
-from ergostep.resolve.load import points_of, read_sources, resolve
-from ergostep.resolve.study import Method, ModelStudy
 from ergostep.schemes.catalogue import SCHEMES
-from ergostep.schemes.step import NotApplicable
-from ergostep.simulate.burn_in import RELAXATIONS
-from ergostep.stages.forecast import Outlook, outlook
-from ergostep.stages.reference import require_sound
-from ergostep.status import is_unsound_model
-from ergostep.study import limits
+from ergostep.schemes.scheme import Method, NotApplicable
+from ergostep.simulate.run import RELAXATIONS
+from ergostep.stages.forecast import MethodForecast, forecast_method
+from ergostep.stages.reference import require_solvable
+from ergostep.status import Cause, Unavailable
 from ergostep.study.document import as_yaml
-from ergostep.study.formula import FormulaError
-from ergostep.study.schema import SchemeSpec
+from ergostep.study.load import points_of, read_sources, resolve
+from ergostep.study.study import ModelStudy
 
 _HEADER = "# Written by `ergostep plan`"
 
 
-def main(arguments: Namespace) -> None:
+def plan(arguments: Namespace) -> None:
     (source,) = read_sources([arguments.study])
     study = resolve(points_of(source)[0])
-    if not isinstance(study, ModelStudy) or study.spec.sweep:
+    if not isinstance(study, ModelStudy) or study.written.sweep:
         raise StudyError(
             f"{arguments.study}: a plan needs one model to simulate, and not a sweep or series."
         )
@@ -58,7 +55,7 @@ def main(arguments: Namespace) -> None:
     if not options:
         raise RunError(f"{arguments.study}: no scheme reaches that error, for the reasons above.")
     seconds, found, settings = min(options, key=lambda option: option[0])
-    scheme = found.method.spec.model_dump(exclude_none=True)
+    scheme = study.written_scheme(found.method).model_dump(exclude_none=True)
     data = {key: value for key, value in study.document.data.items() if key != "claims"}
     basis = "predicted constants" if all(f.predicted for f in found.forecasts) else "a pilot run"
     summary = (
@@ -79,38 +76,34 @@ def _built_in(study: ModelStudy) -> Iterator[Method]:
     for scheme in SCHEMES.values():
         for noise in ("gaussian", "three_point"):
             with suppress(NotApplicable, FormulaError):
-                yield Method(
-                    SchemeSpec(scheme=scheme.name, noise=noise),
-                    scheme,
-                    scheme.step(study.model, noise),
-                )
+                yield scheme.apply(study.model, noise)
 
 
 def _gap(study: ModelStudy) -> float:
     try:
-        require_sound(study, check_standing(study.model))
+        require_solvable(study)
         return solve_poisson(study.model, study.functions, 1e-4).spectral_gap
     except Unavailable as reason:
-        if is_unsound_model(str(reason)):
-            raise RunError(
-                f"{study.source.origin}: no run can reach that error. {reason}."
-            ) from None
+        if reason.status.faults_model:
+            raise RunError(f"{study.file.origin}: no run can reach that error. {reason}.") from None
         return math.nan
 
 
 def _options(
     study: ModelStudy, tolerance: float
-) -> Iterator[tuple[float, Outlook, dict[str, Any]]]:
+) -> Iterator[tuple[float, MethodForecast, dict[str, Any]]]:
     gap = _gap(study)
     with TemporaryDirectory() as cache:
         for method in study.methods:
             try:
-                found = outlook(study, method, gap, Path(cache))
+                found = forecast_method(study, method, gap, Path(cache))
                 if not found.forecasts:
-                    raise Unavailable("no observable varies")
+                    raise Unavailable(Cause.CONSTANT, "no observable varies")
                 design = cheapest_design(found.forecasts, found.largest_step, tolerance)
                 if design is None:
-                    raise Unavailable("its bias stays too large at every step tried")
+                    raise Unavailable(
+                        Cause.TOO_COSTLY, "its bias stays too large at every step tried"
+                    )
                 seconds, settings = _settings(found, design, gap)
             except Unavailable as reason:
                 print(f"{method.key.label}: {reason}")
@@ -120,7 +113,7 @@ def _options(
             yield seconds, found, settings
 
 
-def _settings(found: Outlook, design: Design, gap: float) -> tuple[float, dict[str, Any]]:
+def _settings(found: MethodForecast, design: Design, gap: float) -> tuple[float, dict[str, Any]]:
     """Enough replicas for an error bar and for parallel jobs, each long next to its burn-in."""
     burn_in = float(f"{max(found.burn_in, RELAXATIONS / gap if gap > 0 else 0.0):.3g}")
     shortest = max(10 * burn_in, 100 * design.steps[0])
@@ -128,7 +121,7 @@ def _settings(found: Outlook, design: Design, gap: float) -> tuple[float, dict[s
     replicas = 2 ** max(2, int(math.log2(max(1, min(wanted, design.time / shortest)))))
     time = float(f"{max(design.time / replicas, shortest / 2):.3g}")
     if time / design.steps[-1] > limits.STEPS_PER_REPLICA:
-        raise Unavailable("it would take more steps than a study may have")
+        raise Unavailable(Cause.TOO_COSTLY, "it would take more steps than a study may have")
     seconds = (
         max(replicas, 16) * (time + burn_in) * float(sum(1 / design.steps)) / found.steps_per_second
     )

@@ -1,19 +1,18 @@
-"""`ergostep run`."""
+"""`ergostep run` and `ergostep paper`."""
 
 from argparse import Namespace
 from pathlib import Path
 
 from ergostep.errors import StudyError
-from ergostep.pipeline.launch import launch
-from ergostep.pipeline.names import alias
-from ergostep.pipeline.plan import Plan
-from ergostep.resolve.load import read_sources
-from ergostep.resolve.study import Source
+from ergostep.pipeline.jobs import Jobs, alias
+from ergostep.pipeline.launch import bundle, launch
+from ergostep.study.load import read_sources
+from ergostep.study.study import StudyFile
 
 _SHOWN_POINTS = 20
 
 
-def main(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> None:
     run_studies(arguments.studies, arguments)
 
 
@@ -21,7 +20,13 @@ def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False)
     folder: Path = arguments.out
     if folder.exists() and not folder.is_dir():
         raise StudyError(f"{folder}: is a file. Give --out a folder.")
-    plan = Plan(read_sources(paths), folder, arguments.shard_seconds)
+    graph = Jobs(read_sources(paths), folder, arguments.shard_seconds)
+    for reason, count in graph.repeats().items():
+        print(
+            f"Simulating {count:,} run{'s' * (count > 1)} again: {reason}. The earlier shards stay "
+            f"in {folder / 'work' / 'shards'}.",
+            flush=True,
+        )
     config = {
         "studies": [str(path.absolute()) for path in paths],
         "shard_seconds": arguments.shard_seconds,
@@ -31,15 +36,15 @@ def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False)
     if jobs == 0:
         print("Nothing to be done: the results are up to date.")
     if jobs is not None:
-        names = ["paper"] if paper else plan.names
+        names = ["paper"] if paper else graph.names
         for name in names:
             if (folder / "reports" / name / "index.html").exists():
-                _summarise(folder, name, plan.sweeps.get(alias(name), []))
+                _summarise(folder, name, graph.sweeps.get(alias(name), []))
         if len(names) > 1:
             print(f"\nIndex: {folder.absolute() / 'reports' / 'index.html'}")
 
 
-def _summarise(folder: Path, name: str, points: list[Source]) -> None:
+def _summarise(folder: Path, name: str, points: list[StudyFile]) -> None:
     from ergostep.report.index_page import overview
 
     found = overview(folder / "results" / name)
@@ -57,3 +62,7 @@ def _summarise(folder: Path, name: str, points: list[Source]) -> None:
         )
         print(f"    {point.name.partition('/')[2]}: {', '.join(values)}")
     print(f"  Report: {folder.absolute() / 'reports' / name / 'index.html'}")
+
+
+def paper(arguments: Namespace) -> None:
+    run_studies(sorted((bundle() / "config" / "paper").glob("*.yaml")), arguments, paper=True)

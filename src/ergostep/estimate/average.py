@@ -1,4 +1,13 @@
-"""The average of one observable over a run, and the reasons to distrust it."""
+"""The average of one observable over a run, and the reasons to distrust it.
+
+From the Poisson equation (Mattingly, Stuart and Tretyakov 2010, section 4.2), an average over the
+time T from x errs by (psi(X_T) - psi(x))/T plus a martingale. After a burn-in b, that gives
+
+    finite-time bias = -psi(x) exp(-gap b) (1 - exp(-gap T)) / T,
+    std_error^2 >= sigma2 (1 - (1 - exp(-gap T)) / (gap T)) / (T replicas),
+
+if all correlation lies in the slowest mode. A run is held to both, where they are known.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,19 +18,18 @@ from scipy.special import chdtri, fdtri
 
 from ergostep.estimate.blocks import (
     MANY_REPLICAS,
+    Blocking,
     Estimate,
-    Level,
     blocking_curve,
-    choose_level,
+    choose_blocking,
     deviations,
 )
 from ergostep.estimate.moments import Moments
-from ergostep.status import OK
+from ergostep.status import OK, Cause, Status
 
 # A bias of half a standard error already lowers a 95% interval's coverage to 92%.
 _TOLERATED_BIAS = 0.5
 _FALSE_ALARM = 1e-6
-NEVER_VARIED = "never varied: the observable kept one value, so the run may be stuck"
 
 
 @dataclass(frozen=True)
@@ -47,9 +55,9 @@ class Theory:
 @dataclass(frozen=True)
 class Average:
     estimate: Estimate
-    status: str = OK
-    levels: list[Level] = field(default_factory=list)
-    chosen: Level | None = None
+    status: Status = OK
+    curve: list[Blocking] = field(default_factory=list)
+    chosen: Blocking | None = None
     finite_time_bias: float = math.nan
 
 
@@ -63,10 +71,12 @@ def average(
 ) -> Average:
     """From `sums`, indexed [replica, block]. `moments` covers all replicas, if there are more."""
     mean, centred = deviations(sums, counts)
-    levels = blocking_curve(sums, counts)
-    if not levels:
-        return Average(Estimate(mean, math.nan, 1), "too short: one step gives no error bar")
-    chosen, independent = choose_level(levels)
+    curve = blocking_curve(sums, counts)
+    if not curve:
+        return Average(
+            Estimate(mean, math.nan, 1), Status(Cause.TOO_SHORT, "one step gives no error bar")
+        )
+    chosen, independent = choose_blocking(curve)
     estimate, replicas = Estimate(mean, chosen.std_error, chosen.blocks - 1), len(sums)
     drifts = _drifts(centred, counts)
     if moments is not None and moments.count > replicas:
@@ -83,23 +93,22 @@ def average(
 
     status = OK
     if np.abs(centred / counts).max() <= 1e-14 * abs(mean):
-        return Average(Estimate(mean, math.nan, 1), NEVER_VARIED)
+        return Average(Estimate(mean, math.nan, 1), Status(Cause.NEVER_VARIED))
     if theory and _too_narrow(estimate, theory.std_error(time, replicas), theory.gap * time):
-        status = (
-            f"too short: the model mixes in a time of {1 / theory.gap:.3g}, and the replicas have "
-            "not explored it. Run for a longer time"
+        status = Status(
+            Cause.TOO_SHORT,
+            f"the model mixes in a time of {1 / theory.gap:.3g}, and the replicas have "
+            "not explored it. Run for a longer time",
         )
     elif abs(bias) > _TOLERATED_BIAS * estimate.std_error:
-        status = (
-            f"not equilibrated: the start biases the mean by about {bias:.1e}. Raise burn_in"
-            f"{_advice(theory, burn_in, bias / estimate.std_error)}"
+        status = Status(
+            Cause.NOT_EQUILIBRATED,
+            f"the start biases the mean by about {bias:.1e}. Raise burn_in"
+            f"{_advice(theory, burn_in, bias / estimate.std_error)}",
         )
-    elif not independent or (math.isnan(predicted) and burn_in < 2 * time and _unmixed(levels)):
-        status = (
-            "too short: correlations are not seen to die out within a replica. Run for a longer "
-            "time"
-        )
-    return Average(estimate, status, levels, chosen, bias)
+    elif not independent or (math.isnan(predicted) and burn_in < 2 * time and _unmixed(curve)):
+        status = Status(Cause.TOO_SHORT)
+    return Average(estimate, status, curve, chosen, bias)
 
 
 def _advice(theory: Theory | None, burn_in: float, excess: float) -> str:
@@ -114,14 +123,14 @@ def _too_narrow(estimate: Estimate, expected: float, relaxations: float) -> bool
     return relaxations < 10 and not estimate.std_error >= 0.6 * chance * expected
 
 
-def _unmixed(levels: list[Level]) -> bool:
+def _unmixed(curve: list[Blocking]) -> bool:
     """Whether a replica's second half still remembers its first."""
-    halves = next((level for level in levels if level.per_replica == 2), None)
-    if halves is None or levels[-1].per_replica > 1:
+    halves = next((blocking for blocking in curve if blocking.per_replica == 2), None)
+    if halves is None or curve[-1].per_replica > 1:
         return False
     if halves.blocks >= 2 * MANY_REPLICAS:
         return halves.correlation > 0.2 and halves.significance > 4
-    return any(8 <= level.per_replica <= 16 and level.correlation > 0.6 for level in levels)
+    return any(8 <= blocking.per_replica <= 16 and blocking.correlation > 0.6 for blocking in curve)
 
 
 def _drifts(centred: np.ndarray, counts: np.ndarray) -> list[Estimate]:
@@ -161,5 +170,5 @@ def pool(parts: Sequence[Average], times: Sequence[float]) -> Average:
     scatter = weights @ (means - mean) ** 2 / (len(parts) - 1)
     if scatter > fdtri(len(parts) - 1, estimate.freedom, 1 - 1e-3) * shares.sum():
         estimate = Estimate(mean, math.sqrt(scatter), len(parts) - 1)
-        status = "too short: the files differ by more than their own error bars allow"
+        status = Status(Cause.TOO_SHORT, "the files differ by more than their own error bars allow")
     return Average(estimate, status, chosen=parts[0].chosen)

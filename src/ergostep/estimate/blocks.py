@@ -1,4 +1,13 @@
-"""The standard error of a time average, from blocks whose length is chosen from the data."""
+"""The standard error of a time average, from blocks whose length is chosen from the data.
+
+With M blocks of n_i samples and means m_i, out of N samples in all (Flyvbjerg and Petersen,
+J. Chem. Phys. 91, 461, 1989; Mattingly, Stuart and Tretyakov 2010, section 7),
+
+    std_error^2 = sum over i of n_i (m_i - mean)^2 / ((M - 1) N).
+
+It is right once blocks are so long that their means are uncorrelated. The blocking curve is this
+error against the block length.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,9 +32,13 @@ class Estimate:
         """Of Student's interval."""
         return float(stdtrit(self.freedom, (1 + confidence) / 2)) * self.std_error
 
+    def interval(self, confidence: float) -> tuple[float, float]:
+        half = self.half_width(confidence)
+        return self.mean - half, self.mean + half
+
 
 @dataclass(frozen=True)
-class Level:
+class Blocking:
     """One block length on the blocking curve."""
 
     length: float
@@ -50,14 +63,10 @@ def deviations(sums: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]
     return float(offset + shift), shifted - shift * counts
 
 
-def blocking_curve(sums: np.ndarray, counts: np.ndarray) -> list[Level]:
-    """Levels from the given blocks up, merging in pairs. `sums` is indexed [replica, block].
-
-    With M blocks of n_i steps and means m_i, out of N steps in all, the squared standard error
-    is sum(n_i (m_i - mean)^2) / ((M - 1) N).
-    """
+def blocking_curve(sums: np.ndarray, counts: np.ndarray) -> list[Blocking]:
+    """From the given blocks up, merging in pairs. `sums` is indexed [replica, block]."""
     _, centred = deviations(sums, counts)
-    steps, levels = len(sums) * int(counts.sum()), []
+    steps, curve = len(sums) * int(counts.sum()), []
     while centred.size > 1:
         scaled = centred / np.sqrt(counts)
         variance = float(np.sum(scaled**2)) / (scaled.size - 1)
@@ -68,28 +77,43 @@ def blocking_curve(sums: np.ndarray, counts: np.ndarray) -> list[Level]:
                 float(np.mean(scaled[:, 1:] * scaled[:, :-1])) / variance + 1 / scaled.size
             )
         error = math.sqrt(variance / steps)
-        levels.append(Level(float(counts.mean()), len(counts), scaled.size, error, correlation))
+        curve.append(Blocking(float(counts.mean()), len(counts), scaled.size, error, correlation))
         if len(counts) == 1:
             break
         centred, counts = centred[:, ::2] + centred[:, 1::2], counts[::2] + counts[1::2]
-    return levels
+    return curve
 
 
-def choose_level(levels: list[Level]) -> tuple[Level, bool]:
-    """The level to report, and whether the data show that its blocks are independent.
+def choose_blocking(curve: list[Blocking]) -> tuple[Blocking, bool]:
+    """The block length to report, and whether the data show that its blocks are independent.
 
-    Find the shortest blocks from which on no level has a significant correlation (Jonsson,
+    Find the shortest blocks from which on no length has a significant correlation (Jonsson,
     Phys. Rev. E 98, 043304, 2018). A correlation too weak to detect still biases the error bar,
     by about as much as its own noise, so take blocks four times as long.
     """
-    replicas = levels[0].blocks // levels[0].per_replica
+    replicas = curve[0].blocks // curve[0].per_replica
     if replicas >= MANY_REPLICAS:
-        return levels[-1], True
-    tested = [level for level in levels if level.per_replica > 1 and level.blocks >= 8]
-    for i, level in enumerate(tested):
+        return curve[-1], True
+    tested = [blocking for blocking in curve if blocking.per_replica > 1 and blocking.blocks >= 8]
+    for i, blocking in enumerate(tested):
         scores = np.array([later.significance for later in tested[i:]])
         if abs(scores[0]) < 2 and np.sum(scores**2) < chdtri(len(scores), 0.001):
-            if level.blocks >= _FEWEST_BLOCKS and level.per_replica >= 4:
-                return levels[i + 2], True
+            if blocking.blocks >= _FEWEST_BLOCKS and blocking.per_replica >= 4:
+                return curve[i + 2], True
             break
-    return next((level for level in levels if level.blocks <= 8), levels[-1]), False
+    return next((blocking for blocking in curve if blocking.blocks <= 8), curve[-1]), False
+
+
+def transient_blocks(sums: np.ndarray, counts: np.ndarray) -> int:
+    """How many leading blocks of one series to drop, at most half.
+
+    White's marginal standard error rule (Simulation 69, 1997) cuts where the naive error of the
+    rest is least. It stops while the transient is still near the noise in size, so cut twice that.
+    """
+    centred = deviations(sums[None], counts)[1][0]
+    rows, total, squares = (
+        np.cumsum(a[::-1])[::-1] for a in (counts, centred, centred**2 / counts)
+    )
+    half = len(counts) // 2
+    score = (squares - total**2 / rows) / rows.astype(float) ** 2
+    return min(2 * int(np.argmin(score[: half + 1])), half) if len(counts) >= 16 else 0

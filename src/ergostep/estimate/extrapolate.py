@@ -1,10 +1,30 @@
 """Talay-Tubaro extrapolation: the mean at step 0, from averages at several steps.
 
-The bias is a series in the step. Its first two terms are fitted freely, by weighted least
-squares. The later ones cannot all be fitted, so they enter as errors whose sizes fall off
-geometrically from the first term's. The size and the ratio are unknown too: each candidate pair
-is weighted by how well it explains the averages, and so are the candidates in which the largest
-steps follow no series at all. So the interval widens when the ladder shows curvature, and a step
+The average y_i at step h_i, with standard error s_i, follows the expansion of the bias (Talay and
+Tubaro 1990; Mattingly, Stuart and Tretyakov 2010, section 5.3), with known powers p_1 < p_2 < ...:
+
+    y_i = c_0 + sum over k of c_k (h_i / h_1)^p_k + s_i z_i,        z_i standard normal.        (1)
+
+c_0 is the limit. A few steps cannot fix every c_k, so the later ones have the prior
+
+    c_k ~ N(0, tau_k^2),        tau_k = A D rho^(p_k - p_1),                                    (2)
+
+where D is the range of the y_i. A hypothesis H is a size A, a ratio rho, and a number of the
+largest steps that are outliers: they follow no expansion, and are left out of (1). With X the basis
+of (1), each row divided by s_i, the fit under H is the ridge regression
+
+    minimise chi^2 = |X c - y/s|^2 + sum over k of (c_k / tau_k)^2.                             (3)
+
+It is done twice. With only c_0 free of the prior, it gives the evidence
+
+    log P(y | H) = -chi^2 / 2 - log det R_H - sum over outliers of log(their expected scatter), (4)
+
+where R_H is the triangular factor of (3). With c_0, c_1 and c_2 free, so that the prior cannot pull
+the leading terms, it gives the limit's mean m_H and variance v_H. The result is the mixture
+
+    sum over H of w_H N(m_H, v_H),        w_H proportional to P(y | H),                         (5)
+
+as in Bayesian model averaging. So the interval widens when the ladder shows curvature, and a step
 outside the asymptotic range loses its weight.
 """
 
@@ -19,12 +39,12 @@ from scipy.special import ndtr, ndtri, softmax
 from ergostep.estimate.blocks import Estimate
 
 TERMS = 7
-_RATIOS = np.geomspace(0.03, 1.0, 10)
-_SIZES = np.geomspace(0.03, 10, 8)
-# A step outside the asymptotic range strays from the series by about this many standard errors,
-# and this share of the bias. The two trade coverage on wide ladders against width on sound ones.
-_STRAY_ERRORS, _STRAY_SHARE = 50, 0.2
-_MOST_STRAYS = 6
+_RHO = np.geomspace(0.03, 1.0, 10)
+_A = np.geomspace(0.03, 10, 8)
+# An outlier is expected to miss the expansion by this many standard errors, and this share of the
+# bias. The two trade coverage on wide ladders against width on sound ones.
+_OUTLIER_ERRORS, _OUTLIER_SHARE = 50, 0.2
+_MOST_OUTLIERS = 6
 
 
 @dataclass(frozen=True)
@@ -42,91 +62,89 @@ def extrapolate(
 ) -> Extrapolation:
     """Needs two steps or more, largest first, and the first TERMS powers that occur in the bias."""
     offset = averages[-1].mean
-    means = np.array([a.mean for a in averages]) - offset
-    errors = np.array([a.std_error for a in averages])
-    errors = np.maximum(errors, 1e-8 * np.ptp(means) + 1e-16 * abs(offset) + 1e-100)
-    unit = errors.min()
-    ladder = _Ladder(steps, means / unit, errors / unit, np.array([0, *powers]))
+    y = np.array([a.mean for a in averages]) - offset
+    s = np.array([a.std_error for a in averages])
+    s = np.maximum(s, 1e-8 * np.ptp(y) + 1e-16 * abs(offset) + 1e-100)
+    unit = s.min()
+    data = _Regression(steps, y / unit, s / unit, np.array([0, *powers]))
 
-    families = map(ladder.candidates, range(min(max(1, len(steps) - 2), _MOST_STRAYS + 1)))
-    maps, variances, evidence = map(np.concatenate, zip(*families, strict=True))
-    weights, limits = softmax(evidence), maps @ (means / errors)
-    best, shares = weights @ limits, (weights @ maps) ** 2
-    total = max(_spread(weights, limits - best, np.sqrt(variances)) ** 2, shares.sum())
+    families = map(data.hypotheses, range(min(max(1, len(steps) - 2), _MOST_OUTLIERS + 1)))
+    gains, v, log_evidence = map(np.concatenate, zip(*families, strict=True))
+    w, m = softmax(log_evidence), gains @ (y / s)
+    # The limit is linear in the averages, so each gives its own part of the statistical variance.
+    limit, parts = w @ m, (w @ gains) ** 2
+    variance = max(_mixture_error(w, m - limit, np.sqrt(v)) ** 2, parts.sum())
     # Welch and Satterthwaite's degrees of freedom, with the truncation part taken as known.
-    freedom = total**2 / np.sum(shares**2 / np.array([a.freedom for a in averages]))
+    freedom = variance**2 / np.sum(parts**2 / np.array([a.freedom for a in averages]))
     return Extrapolation(
-        Estimate(float(offset + unit * best), unit * math.sqrt(total), float(freedom)),
-        statistical_error=unit * math.sqrt(shares.sum()),
-        truncation_error=unit * math.sqrt(total - shares.sum()),
-        coefficients=(unit * ladder.curve_from(best)).tolist(),
+        Estimate(float(offset + unit * limit), unit * math.sqrt(variance), float(freedom)),
+        statistical_error=unit * math.sqrt(parts.sum()),
+        truncation_error=unit * math.sqrt(variance - parts.sum()),
+        coefficients=(unit * data.curve_from(limit)).tolist(),
     )
 
 
 @dataclass(frozen=True)
-class _Ladder:
-    """Averages in units of the least standard error."""
+class _Regression:
+    """The data of (1), in units of the least standard error. `p` starts with 0, for c_0."""
 
-    steps: np.ndarray
-    means: np.ndarray
-    errors: np.ndarray
-    powers: np.ndarray
+    h: np.ndarray
+    y: np.ndarray
+    s: np.ndarray
+    p: np.ndarray
 
-    def _problem(self, strays: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weighted basis and data without the largest steps, and each candidate's spreads."""
-        steps, means, errors = (a[strays:, None] for a in (self.steps, self.means, self.errors))
-        sizes = _SIZES * max(np.ptp(means), 3.0)
-        spreads = sizes[:, None, None] * _RATIOS[:, None] ** (self.powers[1:] - self.powers[1])
-        basis = (steps / steps[0]) ** self.powers / errors
-        return basis, (means / errors)[:, 0], spreads.reshape(-1, len(self.powers) - 1)
+    def _without(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """X and y/s of (3), and a row of tau (2) for each A and rho."""
+        h, y, s = (a[outliers:, None] for a in (self.h, self.y, self.s))
+        sizes = _A * max(np.ptp(y), 3.0)
+        tau = sizes[:, None, None] * _RHO[:, None] ** (self.p[1:] - self.p[1])
+        return (h / h[0]) ** self.p / s, (y / s)[:, 0], tau.reshape(-1, len(self.p) - 1)
 
-    def candidates(self, strays: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each one's map from the data to the limit, that limit's variance, and its evidence."""
-        basis, data, spreads = self._problem(strays)
-        _, _, evidence = _fit(basis, data, spreads, free=1)
-        for i in range(strays):
-            evidence -= math.log(
-                _STRAY_ERRORS + _STRAY_SHARE * np.ptp(self.means[i:]) / self.errors[i]
-            )
-        maps, variances, _ = _fit(basis, data, spreads, free=min(3, len(data)))
-        return np.pad(maps[:, 0], ((0, 0), (strays, 0))), variances, evidence
+    def hypotheses(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each A and rho: the gains with m_H = gains . y/s, then v_H, then (4)."""
+        X, data, tau = self._without(outliers)
+        _, _, log_evidence = _ridge(X, data, tau, free=1)
+        for i in range(outliers):
+            scatter = _OUTLIER_ERRORS + _OUTLIER_SHARE * np.ptp(self.y[i:]) / self.s[i]
+            log_evidence -= math.log(scatter)
+        gains, v, _ = _ridge(X, data, tau, free=min(3, len(data)))
+        return np.pad(gains[:, 0], ((0, 0), (outliers, 0))), v, log_evidence
 
     def curve_from(self, limit: float) -> np.ndarray:
-        """The coefficients of a series that leads from `limit` through all the averages."""
-        basis, data, spreads = self._problem(0)
-        maps, _, evidence = _fit(
-            basis[:, 1:], rest := data - limit * basis[:, 0], spreads[:, 1:], 1
-        )
-        return softmax(evidence) @ (maps @ rest) / self.steps[0] ** self.powers[1:]
+        """The coefficients of h^p_k in a curve that leads from `limit` through all the averages."""
+        X, data, tau = self._without(0)
+        rest = data - limit * X[:, 0]
+        gains, _, log_evidence = _ridge(X[:, 1:], rest, tau[:, 1:], free=1)
+        return softmax(log_evidence) @ (gains @ rest) / self.h[0] ** self.p[1:]
 
 
-def _spread(weights: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> float:
-    """The standard error of a Gaussian with the same 95% interval as this mixture.
+def _mixture_error(w: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> float:
+    """The standard error of a Gaussian with the same 95% interval as the mixture (5).
 
-    Its variance would be no guide: a few unlikely and very wide candidates would decide that.
+    Its variance would be no guide: a few unlikely and very wide hypotheses would decide that.
     """
 
     def excess(half: float) -> float:
-        return weights @ (ndtr((half - centres) / widths) - ndtr((-half - centres) / widths)) - 0.95
+        return w @ (ndtr((half - centres) / widths) - ndtr((-half - centres) / widths)) - 0.95
 
     return brentq(excess, 0, np.max(np.abs(centres) + 3 * widths), rtol=1e-9) / ndtri(0.975)
 
 
-def _fit(
-    basis: np.ndarray, data: np.ndarray, spreads: np.ndarray, free: int
+def _ridge(
+    X: np.ndarray, data: np.ndarray, tau: np.ndarray, free: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Least squares where the terms after the `free` ones are expected to be of size `spreads`.
+    """Solves (3) for each row of `tau`, with no prior on the first `free` coefficients.
 
-    For each row of `spreads`: the map from data to coefficients, the variance of the constant
-    term, and the log-likelihood of the data.
+    Returns the gains with c = gains . data, the variance of the first coefficient, and (4) without
+    its outliers. The unknowns are c_k / tau_k, whose prior is the identity below X.
     """
-    count, terms = basis.shape
-    scales = np.column_stack([np.ones((len(spreads), free)), spreads[:, free - 1 :]])
-    priors = np.broadcast_to(np.eye(terms)[free:], (len(spreads), terms - free, terms))
-    q, r = np.linalg.qr(np.concatenate([basis * scales[:, None], priors], axis=1))
-    inverse, projection = np.linalg.inv(r), q[:, :count].transpose(0, 2, 1)
-    residual = np.einsum("hij,hj->hi", q, projection @ data)
+    count, terms = X.shape
+    scales = np.column_stack([np.ones((len(tau), free)), tau[:, free - 1 :]])
+    prior = np.broadcast_to(np.eye(terms)[free:], (len(tau), terms - free, terms))
+    Q, R = np.linalg.qr(np.concatenate([X * scales[:, None], prior], axis=1))
+    inverse, projection = np.linalg.inv(R), Q[:, :count].transpose(0, 2, 1)
+    residual = np.einsum("hij,hj->hi", Q, projection @ data)
     residual[:, :count] -= data
-    determinant = np.log(np.abs(np.diagonal(r, axis1=1, axis2=2))).sum(axis=1)
-    evidence = -np.sum(residual**2, axis=1) / 2 - determinant
-    return scales[:, :, None] * inverse @ projection, np.sum(inverse[:, 0] ** 2, axis=1), evidence
+    log_det = np.log(np.abs(np.diagonal(R, axis1=1, axis2=2))).sum(axis=1)
+    log_evidence = -np.sum(residual**2, axis=1) / 2 - log_det
+    return scales[:, :, None] * inverse @ projection, np.sum(inverse[:, 0] ** 2, 1), log_evidence

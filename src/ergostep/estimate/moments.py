@@ -1,4 +1,8 @@
-"""Statistics over any number of replicas, in bounded memory."""
+"""Statistics over any number of replicas, in bounded memory.
+
+Groups of n and m values, whose means differ by d, merge their sums of squared deviations as
+S = S_n + S_m + d^2 n m / (n + m) (Chan, Golub and LeVeque, Am. Stat. 37, 242, 1983).
+"""
 
 import math
 

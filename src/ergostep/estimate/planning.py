@@ -1,4 +1,8 @@
-"""The cheapest ladder and run length whose extrapolation reaches a given error."""
+"""The cheapest ladder and run length whose extrapolation reaches a given error.
+
+Over a time T at each step h_i, an average has the variance sigma2(h_i)/T, and the work is the sum
+of T/h_i. The least work is sought with statistical error^2 + remaining bias^2 = tolerance^2.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

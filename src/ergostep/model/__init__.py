@@ -1,1 +1,1 @@
-"""The SDE as expressions: building, differentiating, evaluating and checking them."""
+"""The SDE: the spaces of its coordinates, its coefficients and its generator."""

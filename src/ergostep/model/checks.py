@@ -2,39 +2,40 @@
 
 import numpy as np
 
-from ergostep.model.evaluate import evaluate
-from ergostep.model.expression import Expr, symbols_of, walk
-from ergostep.model.sde import Coordinate, Model
-from ergostep.study.formula import FormulaError
+from ergostep.formula.evaluate import evaluate
+from ergostep.formula.expression import Expr, symbols_of, walk
+from ergostep.formula.parser import FormulaError
+from ergostep.model.sde import Model
+from ergostep.model.space import Coordinate
 
 _POINTS = 1024
 
 
 class Checker:
     def __init__(self, coordinates: tuple[Coordinate, ...]) -> None:
-        self.space = Model(coordinates, (), ())
-        self.positions = {x: i for i, x in enumerate(self.space.state)}
-        self.points = self.space.sample(_POINTS)
+        self.model = Model(coordinates, (), ())
+        self.positions = {x: i for i, x in enumerate(self.model.state)}
+        self.points = self.model.sample(_POINTS)
         # Singularities tend to lie at simple fractions of the period, or at the start.
         fractions = np.random.default_rng(0).integers(24, size=(len(coordinates), 192)) / 24
         for i, coordinate in enumerate(coordinates):
             self.points[i, 0] = coordinate.start
-            if coordinate.period:
-                self.points[i, 1:193] = coordinate.period * fractions[i]
+            if coordinate.space.period:
+                self.points[i, 1:193] = coordinate.space.period * fractions[i]
 
     def _slice(self, expr: Expr) -> "tuple[_Slice, np.ndarray]":
         used = sorted(self.positions[x] for x in symbols_of([expr]))
-        return _Slice(self.space, used), self.points[used]
+        return _Slice(self.model, used), self.points[used]
 
     def require_finite(self, expr: Expr) -> None:
         if expr.uniform:
             return
-        space, points = self._slice(expr)
-        finite = np.isfinite(space.at(expr, points))
+        part, points = self._slice(expr)
+        finite = np.isfinite(part.at(expr, points))
         if not finite.all():
-            raise space.not_finite(points[:, np.argmin(finite)])
-        for part in walk([expr]):
-            if (denominator := _denominator(part)) is not None:
+            raise part.not_finite(points[:, np.argmin(finite)])
+        for inner in walk([expr]):
+            if (denominator := _denominator(inner)) is not None:
                 self._refuse_zero(denominator)
 
     def require_function(self, expr: Expr) -> None:
@@ -44,28 +45,28 @@ class Checker:
             self._require_periodic(expr)
 
     def _require_periodic(self, expr: Expr) -> None:
-        space, points = self._slice(expr)
+        part, points = self._slice(expr)
         points = points[:, -max(4, 512 // len(points)) :]
-        values = space.at(expr, points)
-        periods = np.diag([coordinate.period or 0.0 for coordinate in space.coordinates])
-        jumps = np.abs(space.at(expr, points[:, None] + periods[:, :, None]) - values)
+        values = part.at(expr, points)
+        periods = np.diag([coordinate.space.period or 0.0 for coordinate in part.coordinates])
+        jumps = np.abs(part.at(expr, points[:, None] + periods[:, :, None]) - values)
         allowed = 1e-9 * np.ptp(values) + 1e-13 * np.abs(values).max() + 1e-13
-        for coordinate, jump in zip(space.coordinates, jumps, strict=True):
+        for coordinate, jump in zip(part.coordinates, jumps, strict=True):
             # The median passes over points where a steep slope magnifies rounding.
             if not (np.median(jump) <= allowed and jump.max() <= 1e3 * allowed):
                 raise FormulaError(
                     f"is not periodic in {coordinate.name}, whose period is "
-                    f"{coordinate.period:.10g}: it changes by up to {jump.max():.3g} over one "
-                    "period. Change the formula, give the period exactly (2*pi is not 6.28), or "
-                    "declare the coordinate `real`."
+                    f"{coordinate.space.period:.10g}: it changes by up to {jump.max():.3g} over "
+                    "one period. Change the formula, give the period exactly (2*pi is not 6.28), "
+                    "or declare the coordinate `real`."
                 )
 
     def _refuse_zero(self, expr: Expr) -> None:
         """Search for a zero of `expr`, by shrinking a cloud of points round its least value."""
-        space, points = self._slice(expr)
-        values = space.at(expr, points)
+        part, points = self._slice(expr)
+        values = part.at(expr, points)
         # On the line a trajectory may keep away from a pole, as from the core of a repulsion.
-        widths = np.array([[c.period or 0.0] for c in space.coordinates])
+        widths = np.array([[c.space.period or 0.0] for c in part.coordinates])
         if not widths.any():
             return
         best = points[:, [np.argmin(np.abs(values))]]
@@ -73,12 +74,12 @@ class Checker:
         cloud[:, 0] = 0
         for shrink in 0.1 * 0.5 ** np.arange(48):
             trial = best + shrink * widths * cloud
-            best = trial[:, [np.nanargmin(np.abs(space.at(expr, trial)))]]
-        least = abs(space.at(expr, best)[0])
+            best = trial[:, [np.nanargmin(np.abs(part.at(expr, trial)))]]
+        least = abs(part.at(expr, best)[0])
         # A true zero falls by many orders within a short way; exp(-50 cos x) does not.
-        nearby = np.nanmax(np.abs(space.at(expr, best + 1e-3 * widths * cloud)))
+        nearby = np.nanmax(np.abs(part.at(expr, best + 1e-3 * widths * cloud)))
         if least <= 1e-7 * nearby:
-            raise space.not_finite(best[:, 0])
+            raise part.not_finite(best[:, 0])
 
 
 def _denominator(expr: Expr) -> Expr | None:
@@ -95,9 +96,9 @@ def _denominator(expr: Expr) -> Expr | None:
 class _Slice:
     """The coordinates that one formula uses."""
 
-    def __init__(self, space: Model, used: list[int]) -> None:
-        self.symbols = [space.state[i] for i in used]
-        self.coordinates = [space.coordinates[i] for i in used]
+    def __init__(self, model: Model, used: list[int]) -> None:
+        self.symbols = [model.state[i] for i in used]
+        self.coordinates = [model.coordinates[i] for i in used]
 
     def at(self, expr: Expr, points: np.ndarray) -> np.ndarray:
         return evaluate([expr], dict(zip(self.symbols, points, strict=True)))[0]

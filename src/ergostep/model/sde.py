@@ -1,4 +1,7 @@
-"""The Ito SDE dX = f(X) dt + g(X) dW, and its generator."""
+"""The Ito SDE and its generator (Mattingly, Stuart and Tretyakov 2010, section 2):
+
+dX = f(X) dt + g(X) dW,        L phi = f . grad phi + a : hess phi / 2,        a = g g^T.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ergostep.model.derivative import along, jacobian
-from ergostep.model.evaluate import evaluate
-from ergostep.model.expression import ZERO, Expr, symbol, total
+from ergostep.formula.derivative import along, jacobian
+from ergostep.formula.evaluate import evaluate
+from ergostep.formula.expression import ZERO, Expr, symbol, total
+from ergostep.model.space import Coordinate
 
 Column = dict[int, Expr]
 """A vector field, as its entries that are not zero."""
@@ -18,14 +22,6 @@ Column = dict[int, Expr]
 def state_symbol(position: int) -> Expr:
     """Named by position, so that renaming a coordinate changes no kernel."""
     return symbol(f"x{position}")
-
-
-@dataclass(frozen=True)
-class Coordinate:
-    name: str
-    period: float | None
-    """None on the real line."""
-    start: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +37,11 @@ class Model:
 
     @property
     def on_torus(self) -> bool:
-        return all(coordinate.period for coordinate in self.coordinates)
+        return all(coordinate.space.period for coordinate in self.coordinates)
+
+    @property
+    def start(self) -> tuple[float, ...]:
+        return tuple(coordinate.start for coordinate in self.coordinates)
 
     @cached_property
     def state(self) -> tuple[Expr, ...]:
@@ -90,10 +90,7 @@ class Model:
         """Fixed scattered points: over each circle, and within 3 of the start on each line."""
         unit = np.random.default_rng(0).random((self.dimension, count))
         return np.array(
-            [
-                c.period * u if c.period else c.start + 6 * (u - 0.5)
-                for c, u in zip(self.coordinates, unit, strict=True)
-            ]
+            [c.space.scatter(u, c.start) for c, u in zip(self.coordinates, unit, strict=True)]
         )
 
     def is_constant(self, functions: Sequence[Expr]) -> bool:

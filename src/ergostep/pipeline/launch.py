@@ -11,8 +11,7 @@ from typing import Any
 
 from ergostep.errors import RunError, StudyError
 from ergostep.files import cannot_write, digest, locked, write_text
-from ergostep.pipeline.job import BAD_INPUT
-from ergostep.pipeline.progress import Progress
+from ergostep.pipeline.logs import BAD_INPUT, Progress
 
 # Snakemake's modes that only look, and so leave nothing to summarise.
 _LOOKING = (

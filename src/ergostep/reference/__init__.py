@@ -1,1 +1,1 @@
-"""Answers without sampling: the Poisson equation, transfer operators and bias series."""
+"""Answers without sampling: the Poisson equation, transfer operators and bias expansions."""

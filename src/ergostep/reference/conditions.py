@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.model.derivative import jacobian
-from ergostep.model.expression import ONE, ZERO, Expr, total
+from ergostep.formula.derivative import jacobian
+from ergostep.formula.expression import ONE, ZERO, Expr, total
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Orders
-from ergostep.reference.local import JUMPS, expand_step
-from ergostep.reference.refine import Unavailable
-from ergostep.schemes.step import Step
+from ergostep.reference.local import expand_step
+from ergostep.schemes.chain import Chain
+from ergostep.status import Cause, Unavailable
 
 MAX_DIMENSION = 4
 _HIGHEST_ORDER = 3
@@ -31,10 +31,12 @@ class Conditions:
     """The largest coefficient of step^(weak_order + 1) in that moment's error."""
 
 
-def check_conditions(step: Step) -> Conditions:
-    model = step.model
+def check_conditions(chain: Chain) -> Conditions:
+    model = chain.model
     if model.dimension > MAX_DIMENSION:
-        raise Unavailable(f"too many dimensions: moments are compared in up to {MAX_DIMENSION}")
+        raise Unavailable(
+            Cause.TOO_MANY_DIMENSIONS, f"moments are compared in up to {MAX_DIMENSION}"
+        )
     points = model.sample(_POINTS)
     lengths = np.ptp(points, axis=1) / 6
     power_of_l: dict[Orders, Expr] = {(0,) * model.dimension: ONE}
@@ -44,9 +46,9 @@ def check_conditions(step: Step) -> Conditions:
         values = model.at(list(power_of_l.values()), points) / math.factorial(n)
         exact = dict(zip(power_of_l, values, strict=True))
         try:
-            operators = expand_step(step, [], points, 2 * n).operators
+            operators = expand_step(chain, [], points, 2 * n).operators
         except Unavailable as reason:
-            if str(reason) == JUMPS:
+            if reason.status.cause is Cause.INCONSISTENT:
                 return Conditions(0, (1,) + (0,) * (model.dimension - 1))
             raise
         terms = [*exact.items(), *operators[2 * n].items()]

@@ -1,4 +1,8 @@
-"""Psi as a short formula, which a kernel can evaluate."""
+"""Psi as a short formula, which a kernel can evaluate.
+
+It minimises mu((psi - the sum of c_j b_j)^2) over a few products b_j of each space's basis. They
+are chosen one at a time, by orthogonal least squares.
+"""
 
 import itertools
 import math
@@ -6,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ergostep.model.expression import ONE, Expr, apply, multiples, total
+from ergostep.formula.expression import ONE, Expr, total
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid
 from ergostep.reference.observables import centre, observe
@@ -15,7 +19,6 @@ from ergostep.reference.poisson import psi_of, working_grid
 from ergostep.reference.solvers import solver_for
 
 _DEGREES = {1: 12, 2: 6, 3: 3}
-_DEGREE_ON_LINE = 7
 _MOST_TERMS = 40
 
 
@@ -49,18 +52,8 @@ def basis_functions(model: Model, degree: int) -> list[Expr]:
 def _basis(model: Model, grid: Grid, mass: np.ndarray, degree: int) -> list[Expr]:
     """The constant comes first."""
     place = centre(grid, mass, grid.points)
-    factors = []
-    for x, coordinate, middle, spread in zip(
-        model.state, model.coordinates, place.mean, place.spread, strict=True
-    ):
-        if coordinate.period:
-            angle = x * (2 * math.pi / coordinate.period)
-            waves = multiples(apply("sin", angle), apply("cos", angle), degree)[1:]
-            factors.append([ONE, *itertools.chain(*waves)])
-        else:
-            unit = _rounded(spread, 2)
-            z = x / unit - round(middle / unit, 1)
-            factors.append([z**n for n in range(min(degree, _DEGREE_ON_LINE) + 1)])
+    parts = zip(model.state, model.coordinates, place.mean, place.spread, strict=True)
+    factors = [c.space.basis(x, degree, mean, spread) for x, c, mean, spread in parts]
     return [math.prod(terms, start=ONE) for terms in itertools.product(*factors)]
 
 

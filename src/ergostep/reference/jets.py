@@ -1,16 +1,19 @@
-"""Truncated series in sqrt(step), with arrays as coefficients."""
+"""Jets: Taylor polynomials in sqrt(step), with arrays as coefficients.
+
+A function y = F(x) follows from y' = F'(x) x', power by power (Griewank and Walther, Evaluating
+Derivatives, 2008, chapter 13). For y = exp(x), n y_n = the sum over k > 0 of k x_k y_(n-k).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ergostep.model.derivative import SLOPES
-from ergostep.model.evaluate import interpret, on_arrays
-from ergostep.model.expression import ROOT_STEP, STEP, Expr, apply, symbol
-from ergostep.reference.refine import Unavailable
+from ergostep.formula.derivative import SLOPES
+from ergostep.formula.evaluate import interpret, on_arrays
+from ergostep.formula.expression import ROOT_STEP, STEP, Expr, apply, symbol
+from ergostep.status import Cause, Unavailable
 
-NO_SERIES = "no series: one step of the scheme is not a power series in the root of the step"
 _NEWTON_ITERATIONS = 4
 _ARGUMENT = symbol("argument")
 _GROWTH = apply("exp", _ARGUMENT)
@@ -83,7 +86,7 @@ class Jet:
         base = self.trimmed()
         shift = base.lowest * exponent
         if not base.terms or shift % 1:
-            raise Unavailable(NO_SERIES)
+            raise Unavailable(Cause.NO_EXPANSION)
         base = base.scaled(1.0, -base.lowest)
         terms = {0: np.power(base[0], float(exponent))}
         for n in range(1, base.known):
@@ -93,7 +96,7 @@ class Jet:
 
 
 class Expander:
-    """Evaluates expressions as series, carrying powers below `cap`."""
+    """Evaluates expressions as jets, carrying powers below `cap`."""
 
     def __init__(self, cap: int) -> None:
         self.cap = cap
@@ -120,7 +123,7 @@ class Expander:
             return args[0].power(0.5)
         x = Jet(args[0].trimmed().terms, min(args[0].known, self.cap))
         if x.lowest < 0:
-            raise Unavailable(NO_SERIES)
+            raise Unavailable(Cause.NO_EXPANSION)
         if expr.op in ("sin", "cos"):
             if id(args[0]) not in self._angles:
                 self._angles[id(args[0])] = args[0], x.sincos()

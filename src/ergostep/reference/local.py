@@ -1,4 +1,9 @@
-"""One step, expanded in its size: P = sum over n of sqrt(step)^n times a differential operator."""
+"""One step, expanded in its size. By Taylor's theorem, for a multi-index alpha,
+
+    P u(x) = sum over alpha of E (X' - x)^alpha / alpha! * (d^alpha u)(x).
+
+Each moment is a polynomial in sqrt(h), which gives a differential operator for each power.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,20 +11,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.model.expression import Expr
+from ergostep.formula.expression import Expr
+from ergostep.reference.draws import Rule, polynomial_rule, product, product_size
 from ergostep.reference.grid import Orders
-from ergostep.reference.jets import NO_SERIES, Expander, Jet
-from ergostep.reference.quadrature import Rule, polynomial_rule, product, product_size
-from ergostep.reference.refine import Unavailable
-from ergostep.schemes.step import Step
+from ergostep.reference.jets import Expander, Jet
+from ergostep.schemes.chain import Chain
+from ergostep.status import Cause, Unavailable
 
-JUMPS = "inconsistent: the scheme moves the state by a finite amount as the step goes to 0"
 _CHUNK = 16_384
 _MOST_NODES = 20_000
 
 
 @dataclass(frozen=True)
-class LocalSeries:
+class StepExpansion:
     """Each list has an entry for each power of sqrt(step), with a value at each point."""
 
     operators: list[dict[Orders, np.ndarray]]
@@ -28,28 +32,30 @@ class LocalSeries:
     """The mean of each function at the observed point, indexed [power, function, point]."""
 
 
-def _rules(step: Step, highest: int) -> list[Rule]:
-    return [polynomial_rule(noise, highest) for noise in step.draws.values()]
+def _rules(chain: Chain, highest: int) -> list[Rule]:
+    return [polynomial_rule(noise, highest) for noise in chain.draws.values()]
 
 
-def node_count(step: Step, highest: int) -> int:
-    return product_size(_rules(step, highest))
+def node_count(chain: Chain, highest: int) -> int:
+    return product_size(_rules(chain, highest))
 
 
 def expand_step(
-    step: Step, functions: Sequence[Expr], points: np.ndarray, highest: int
-) -> LocalSeries:
+    chain: Chain, functions: Sequence[Expr], points: np.ndarray, highest: int
+) -> StepExpansion:
     """Up to the power `highest` of sqrt(step)."""
-    if node_count(step, highest) > _MOST_NODES:
-        raise Unavailable("too costly: one step draws too many random variables to average over")
-    nodes, weights = product(_rules(step, highest))
+    if node_count(chain, highest) > _MOST_NODES:
+        raise Unavailable(
+            Cause.TOO_COSTLY, "one step draws too many random variables to average over"
+        )
+    nodes, weights = product(_rules(chain, highest))
     count = points.shape[1]
     operators: list[dict[Orders, np.ndarray]] = [{} for _ in range(highest + 1)]
     observables = np.zeros((highest + 1, len(functions), count))
     rows = max(1, _CHUNK // len(weights))
     for first in range(0, count, rows):
         part = slice(first, first + rows)
-        moves, observed = _expand(step, functions, points[:, part], nodes, highest)
+        moves, observed = _expand(chain, functions, points[:, part], nodes, highest)
         shape = points[0, part].size, len(weights)
         for orders, moment in _moments(moves, Jet({0: 1.0}, highest + 1), highest + 1):
             factorial = math.prod(map(math.factorial, orders))
@@ -60,33 +66,36 @@ def expand_step(
             for n in range(highest + 1):
                 observables[n, i, part] = np.broadcast_to(jet[n], shape) @ weights
     if not all(np.isfinite(c).all() for terms in operators for c in [observables, *terms.values()]):
-        raise Unavailable(NO_SERIES)
-    return LocalSeries(operators, observables)
+        raise Unavailable(Cause.NO_EXPANSION)
+    return StepExpansion(operators, observables)
 
 
 def _expand(
-    step: Step, functions: Sequence[Expr], points: np.ndarray, nodes: np.ndarray, highest: int
+    chain: Chain, functions: Sequence[Expr], points: np.ndarray, nodes: np.ndarray, highest: int
 ) -> tuple[list[Jet], list[Jet]]:
     """Each coordinate's move, and each function. Dividing by the step uses up spare powers."""
-    outputs, d = [*step.next_state, *step.observe(functions)], len(points)
+    outputs, d = [*chain.next_state, *chain.observe(functions)], len(points)
     for spare in (0, 2, 6):
         expand = Expander(highest + 1 + spare)
         values = {
-            x: expand.constant(v[:, None]) for x, v in zip(step.model.state, points, strict=True)
+            x: expand.constant(v[:, None]) for x, v in zip(chain.model.state, points, strict=True)
         }
-        values |= {xi: expand.constant(v) for xi, v in zip(step.draws, nodes, strict=True)}
+        values |= {xi: expand.constant(v) for xi, v in zip(chain.draws, nodes, strict=True)}
         jets = expand(outputs, values)
         if min(jet.known for jet in jets) > highest:
             break
     else:
-        raise Unavailable(NO_SERIES)
+        raise Unavailable(Cause.NO_EXPANSION)
     moves = []
     for jet, x in zip(jets[:d], points, strict=True):
         move = jet + expand.constant(-x[:, None])
         if any(
             np.abs(c).max() > 1e-9 * (1 + np.abs(x).max()) for n, c in move.terms.items() if n < 1
         ):
-            raise Unavailable(JUMPS)
+            raise Unavailable(
+                Cause.INCONSISTENT,
+                "the scheme moves the state by a finite amount as the step goes to 0",
+            )
         moves.append(Jet({n: c for n, c in move.terms.items() if n > 0}, highest + 1))
     return moves, jets[d:]
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ergostep.model.derivative import jacobian
-from ergostep.model.expression import ZERO, Expr, corners
+from ergostep.formula.derivative import jacobian
+from ergostep.formula.expression import ZERO, Expr, corners
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Axis, Grid
 
@@ -24,8 +24,8 @@ def first_grid(model: Model, functions: Sequence[Expr]) -> Grid:
     ]
     axes = []
     for i, coordinate in enumerate(model.coordinates):
-        if coordinate.period:
-            axis = Axis(0.0, coordinate.period, least, True)
+        if coordinate.space.period:
+            axis = Axis(0.0, coordinate.space.period, least, True)
             band = _bandwidth(model, everything, cloud[:, :8], i, axis)
             axes.append(replace(axis, modes=max(least, 2 * band + 2), stride=band))
         else:

@@ -1,4 +1,8 @@
-"""Observables on a grid, and how far the grid can be trusted with each."""
+"""Observables on a grid, and how far the grid can be trusted with each.
+
+The mean is the sum of phi(x_j) m_j over the points' masses m_j. Its error has a floor that no finer
+grid would show: the mass beyond a box's ends, and the aliasing of a corner or a jump.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ergostep.model.expression import Expr, corners, symbols_of
+from ergostep.formula.expression import Expr, corners, symbols_of
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid
 from ergostep.reference.operator import on_grid, require_finite
@@ -24,16 +28,16 @@ class Centred:
     mean: np.ndarray
     deviations: np.ndarray
     spread: np.ndarray
-    mean_doubt: np.ndarray
+    mean_floor: np.ndarray
     """An error that a finer grid would not show, as a share of the spread."""
-    variance_doubt: np.ndarray
+    variance_floor: np.ndarray
     """The same, as a share of the variance."""
 
 
 def centre(
-    grid: Grid, mass: np.ndarray, values: np.ndarray, blur: np.ndarray | float = 0.0
+    grid: Grid, mass: np.ndarray, values: np.ndarray, aliasing: np.ndarray | float = 0.0
 ) -> Centred:
-    """A large offset costs no digits. `blur` is the share of each row that was sampled wrongly."""
+    """A large offset costs no digits. `aliasing` is the share of each row sampled wrongly."""
     offset = values[:, np.argmax(mass)]
     mean = offset + (values - offset[:, None]) @ mass
     deviations, bulk = values - mean[:, None], mass > _NOISE * mass.max()
@@ -44,11 +48,11 @@ def centre(
         sizes = np.abs(deviations) / spread[:, None]
         # The density at a box's ends is what was cut off, or rounding. Either may be anywhere.
         floor = _end_mass(grid, mass)
-        doubts = [
-            (blur * sizes[:, bulk].max(axis=1) ** n + floor * np.mean(sizes**n, axis=1))
+        floors = [
+            (aliasing * sizes[:, bulk].max(axis=1) ** n + floor * np.mean(sizes**n, axis=1))
             for n in (1, 2)
         ]
-    return Centred(mean, deviations, spread, *doubts)
+    return Centred(mean, deviations, spread, *floors)
 
 
 def _end_mass(grid: Grid, mass: np.ndarray) -> float:
@@ -68,14 +72,14 @@ def observe(model: Model, functions: Sequence[Expr], grid: Grid, mass: np.ndarra
 
     Its values at the grid's points would converge slowly, and could miss a narrow bin altogether.
     """
-    values, blur = on_grid(model, list(functions), grid), np.zeros(len(functions))
+    values, aliasing = on_grid(model, list(functions), grid), np.zeros(len(functions))
     for k, function in enumerate(functions):
         if found := corners([function]):
             values[k], cell = _project(model, function, grid)
             # A jump is misplaced by up to a fine cell. A corner costs the square of that.
             share = cell * mass.max() * grid.size
-            blur[k] = share if any(expr.op == "sign" for expr in found) else share**2
-    return centre(grid, mass, values, blur)
+            aliasing[k] = share if any(expr.op == "sign" for expr in found) else share**2
+    return centre(grid, mass, values, aliasing)
 
 
 @lru_cache(maxsize=256)

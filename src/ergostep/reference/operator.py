@@ -1,13 +1,16 @@
-"""Differential operators on a grid."""
+"""Differential operators on a grid, with a coefficient c_alpha for each multi-index alpha:
+
+A u = the sum of c_alpha d^alpha u,        A* rho = the sum of (-d)^alpha (c_alpha rho).
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.model.expression import ZERO, Expr
+from ergostep.formula.expression import ZERO, Expr
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid, Orders, derivative_matrix
-from ergostep.reference.refine import Unavailable
+from ergostep.status import Cause, Unavailable
 
 
 def orders_of(dimension: int, *axes: int) -> Orders:
@@ -65,5 +68,5 @@ def on_grid(model: Model, functions: list[Expr], grid: Grid) -> np.ndarray:
 
 def require_finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
-        raise Unavailable("not finite: a formula has no finite value somewhere on the grid")
+        raise Unavailable(Cause.NOT_FINITE)
     return values

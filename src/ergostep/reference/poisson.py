@@ -1,19 +1,28 @@
-"""The stationary law of an SDE, and the Poisson equation L psi = phi - mean."""
+"""The stationary law of an SDE, and the Poisson equation, on a grid.
+
+With the generator L and its adjoint L* (Mattingly, Stuart and Tretyakov 2010, section 4):
+
+    L* rho = 0,        mean = mu(phi) = the integral of phi rho,
+    L psi = phi - mean,        mu(psi) = 0,
+    asymptotic variance = -2 mu((phi - mean) psi) = -2 (phi - mean) . u,   L* u = (phi - mean) rho,
+    gap = the least -Re(lambda) over the eigenvalues of L other than 0.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.model.expression import Expr
+from ergostep.formula.expression import Expr
+from ergostep.limits import GRID_DIMENSION
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid
 from ergostep.reference.locate import first_grid
 from ergostep.reference.observables import observe, widths
 from ergostep.reference.operator import generator, on_grid
-from ergostep.reference.refine import Level, Unavailable, describe, finer, refine
-from ergostep.reference.solvers import NOT_UNIQUE, Solver, affordable, solver_for
-from ergostep.study.limits import GRID_DIMENSION
+from ergostep.reference.refine import GridSolution, describe, finer, refine
+from ergostep.reference.solvers import Solver, affordable, solver_for
+from ergostep.status import Cause, Unavailable
 
 _CANDIDATES = 40
 
@@ -55,11 +64,11 @@ def working_grid(model: Model, functions: Sequence[Expr], roughness: float = 1e-
     """A cheap grid on which the stationary density is roughly right, to start refining from."""
     if model.dimension > GRID_DIMENSION:
         raise Unavailable(
-            f"too many dimensions: a grid serves up to {GRID_DIMENSION}, and the model has "
-            f"{model.dimension}"
+            Cause.TOO_MANY_DIMENSIONS,
+            f"a grid serves up to {GRID_DIMENSION}, and the model has {model.dimension}",
         )
     if not model.diffusion:
-        raise Unavailable("no noise: the model is an ordinary differential equation")
+        raise Unavailable(Cause.NO_NOISE)
     grid = first_grid(model, functions)
     while affordable(grid):
         mass = solver_for(generator(model, grid)).mass
@@ -75,8 +84,9 @@ def _require_confined(grid: Grid, mass: np.ndarray) -> None:
     for i in range(len(grid.axes)):
         if max(grid.edges(mass, i)) > max(1e-2, 3 * grid.tail(mass, i)):
             raise Unavailable(
-                "not ergodic: the density does not decay along the real line, so there seems "
-                "to be no stationary measure"
+                Cause.NOT_ERGODIC,
+                "the density does not decay along the real line, so there seems "
+                "to be no stationary measure",
             )
 
 
@@ -86,7 +96,7 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
     if model.dimension == GRID_DIMENSION:
         tolerance = max(tolerance, 3e-9)
 
-    def solve(grid: Grid) -> Level[tuple[Solver, np.ndarray]]:
+    def solve(grid: Grid) -> GridSolution[tuple[Solver, np.ndarray]]:
         solver = solver_for(generator(model, grid))
         found = observe(model, functions, grid, solver.mass)
         centred, spread = found.deviations, found.spread
@@ -97,30 +107,32 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
         values = np.array([*found.mean, *variance, *rates])
         variance_scale = np.abs(variance) + 1e-3 * spread**2 / typical
         scales = np.array([*spread, *variance_scale, *(np.fmax(rates, 0) + 1e-3 * typical)])
-        doubts = np.array([*found.mean_doubt, *found.variance_doubt, 0, 0])
-        return Level(grid, values, scales, doubts, [solver.mass, *responses], (solver, centred))
+        floors = np.array([*found.mean_floor, *found.variance_floor, 0, 0])
+        return GridSolution(
+            grid, values, scales, floors, [solver.mass, *responses], (solver, centred)
+        )
 
-    level, error = refine(working_grid(model, functions), solve, affordable, tolerance)
-    solver, centred = level.detail
-    (gap, nearest), (gap_error, nearest_error) = level.values[-2:], error[-2:]
-    if nearest <= nearest_error and nearest < 0.5 * level.scales[-1]:
-        raise Unavailable(NOT_UNIQUE)
+    solution, error = refine(working_grid(model, functions), solve, affordable, tolerance)
+    solver, centred = solution.detail
+    (gap, nearest), (gap_error, nearest_error) = solution.values[-2:], error[-2:]
+    if nearest <= nearest_error and nearest < 0.5 * solution.scales[-1]:
+        raise Unavailable(Cause.NOT_ERGODIC)
     if nearest > 0:
         # Rounding moves mass between wells as if it were a rate of exchange.
-        error = error + 2e-16 * abs(solver.shift) / nearest * level.scales
-    if level.grid.roughness(solver.mass) > 0.05:
+        error = error + 2e-16 * abs(solver.shift) / nearest * solution.scales
+    if solution.grid.roughness(solver.mass) > 0.05:
         raise Unavailable(
-            f"unresolved: the stationary density is too sharp for {describe(level.grid)}, or "
-            "does not exist"
+            Cause.UNRESOLVED,
+            f"the stationary density is too sharp for {describe(solution.grid)}, or does not exist",
         )
-    values = level.trusted(error)
+    values = solution.trusted(error)
     psi = np.array([psi_of(model, solver, phi) for phi in centred]).reshape(centred.shape)
     return Solution(
-        grid=level.grid,
+        grid=solution.grid,
         mass=solver.mass,
         psi=psi,
         mean=values[:count],
-        mean_error=error[:count] + 4e-16 * np.abs(level.values[:count]),
+        mean_error=error[:count] + 4e-16 * np.abs(solution.values[:count]),
         asymptotic_variance=values[count:-2],
         variance_error=error[count:-2],
         spectral_gap=float(gap) if gap_error < 0.1 * gap else np.nan,

@@ -1,4 +1,23 @@
-"""Refining a grid until two resolutions agree."""
+"""Refining a grid until two resolutions agree, and the error that is then left.
+
+For an analytic function, the Fourier coefficient at wavenumber K falls as exp(-a K) (Trefethen,
+Spectral Methods in MATLAB, 2000, chapter 4). So if the `tail`, the relative size of the highest
+modes, is to fall to a target, the number of modes must grow by the factor
+
+    log(target) / log(tail).                                                                    (1)
+
+On a line the box grows too, until the density at its `edges` is negligible. With the values v_n on
+the n-th grid, and the changes d_n = |v_n - v_(n-1)|, refinement stops when
+
+    d_n <= (tolerance + floor) * scale                                                          (2)
+
+for every value, or when no finer grid is affordable. `scale` is the value's natural size, and
+`floor` is the part of its relative error that no finer grid would show. The error is estimated as
+
+    e = d_n                          if d_n <= d_(n-1) / 20, as when convergence is spectral,
+    e = 3 max(d_n, d_(n-1) / 2)      otherwise, since the changes to come then add up,          (3)
+    error = e + (max(rounding, edge) + floor) * scale.                                          (4)
+"""
 
 import math
 from collections.abc import Callable
@@ -8,6 +27,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ergostep.reference.grid import Axis, Grid
+from ergostep.status import Cause, Unavailable
 
 Detail = TypeVar("Detail")
 
@@ -16,19 +36,15 @@ _TAIL, _EDGE = 1e-10, 1e-13
 _ROUNDING = 2e-14
 
 
-class Unavailable(ArithmeticError):
-    """Why a value cannot be had. The message becomes a table's status."""
-
-
 @dataclass(frozen=True)
-class Level(Generic[Detail]):
+class GridSolution(Generic[Detail]):
     """A solution on one grid."""
 
     grid: Grid
     values: np.ndarray
     scales: np.ndarray
     """The size against which each value's error is judged."""
-    doubts: np.ndarray
+    floors: np.ndarray
     """Each value's error that refinement would not show, as a share of its scale."""
     fields: list[np.ndarray]
     """Densities that the grid must resolve, the stationary one first."""
@@ -41,36 +57,37 @@ class Level(Generic[Detail]):
 
 def refine(
     grid: Grid,
-    solve: Callable[[Grid], Level[Detail]],
+    solve: Callable[[Grid], GridSolution[Detail]],
     affordable: Callable[[Grid], bool],
     tolerance: float | np.ndarray,
-) -> tuple[Level[Detail], np.ndarray]:
-    """The finest level reached, and an estimate of the error of each of its values."""
+) -> tuple[GridSolution[Detail], np.ndarray]:
+    """The solution on the finest grid reached, and the error (4) of each of its values."""
     wanted = grid
     while not affordable(grid) or finer(grid, [], affordable) is None:
         grid = _coarser(grid)
         if grid.size < wanted.size / 4 or min(a.modes - a.stride for a in grid.axes) < 4:
-            raise Unavailable(f"too costly: the model needs a grid finer than {describe(wanted)}")
-    level, changes = solve(grid), []
-    while (next_grid := finer(level.grid, level.fields, affordable)) is not None:
-        previous, level = level, solve(next_grid)
-        changes.append(np.abs(level.values - previous.values))
+            raise Unavailable(
+                Cause.TOO_COSTLY, f"the model needs a grid finer than {describe(wanted)}"
+            )
+    solution, d = solve(grid), []
+    while (next_grid := finer(solution.grid, solution.fields, affordable)) is not None:
+        previous, solution = solution, solve(next_grid)
+        d.append(np.abs(solution.values - previous.values))
         roughness = max(map(previous.grid.roughness, previous.fields))
-        settled = level.grid.roughness(level.fields[0]) < 100 * _EDGE
-        agreed = np.all(changes[-1] <= (tolerance + settled * level.doubts) * level.scales)
+        settled = solution.grid.roughness(solution.fields[0]) < 100 * _EDGE
+        agreed = np.all(d[-1] <= (tolerance + settled * solution.floors) * solution.scales)
         if (agreed and roughness < 0.05) or roughness < 1e-13:
             break
     else:
         # After a long last stride, the change is the coarser grid's error and not this one's.
-        if max(map(level.grid.roughness, level.fields)) < roughness / 1000:
-            changes = [np.abs(level.values - solve(_coarser(level.grid)).values)]
-    error = changes[-1]
-    if len(changes) > 1:
-        # Where convergence is slow, the changes still to come add up to more than the last one.
-        slow = _worst(error / level.scales) > _worst(changes[-2] / level.scales) / 20
-        error = 3 * np.maximum(error, changes[-2] / 2) if slow else error
-    edge = max(max(level.grid.edges(level.fields[0], i)) for i in range(len(grid.axes)))
-    return level, error + (max(_ROUNDING, edge) + level.doubts) * level.scales
+        if max(map(solution.grid.roughness, solution.fields)) < roughness / 1000:
+            d = [np.abs(solution.values - solve(_coarser(solution.grid)).values)]
+    e = d[-1]
+    if len(d) > 1:
+        slow = _worst(e / solution.scales) > _worst(d[-2] / solution.scales) / 20
+        e = 3 * np.maximum(e, d[-2] / 2) if slow else e
+    edge = max(max(solution.grid.edges(solution.fields[0], i)) for i in range(len(grid.axes)))
+    return solution, e + (max(_ROUNDING, edge) + solution.floors) * solution.scales
 
 
 def _worst(shares: np.ndarray) -> float:
@@ -83,8 +100,9 @@ def describe(grid: Grid) -> str:
 
 def finer(grid: Grid, fields: list[np.ndarray], affordable: Callable[[Grid], bool]) -> Grid | None:
     """A grid that is finer and wider on every axis, and most where `fields` need it."""
-    for boldness in (1.0, 0.5, 0.0):
-        candidate = Grid(tuple(_grow(grid, i, fields, boldness) for i in range(len(grid.axes))))
+    # `gain` is the share of the growth (1) that is tried, beyond the least growth.
+    for gain in (1.0, 0.5, 0.0):
+        candidate = Grid(tuple(_grow(grid, i, fields, gain) for i in range(len(grid.axes))))
         if affordable(candidate):
             return candidate
     return None
@@ -99,12 +117,12 @@ def _coarser(grid: Grid) -> Grid:
     return Grid(tuple(axes))
 
 
-def _shortfall(size: float, target: float) -> float:
-    """How many times more digits are needed."""
+def _growth(size: float, target: float) -> float:
+    """Equation (1)."""
     return math.log(target) / math.log(min(max(size, target), 0.5))
 
 
-def _grow(grid: Grid, i: int, fields: list[np.ndarray], boldness: float) -> Axis:
+def _grow(grid: Grid, i: int, fields: list[np.ndarray], gain: float) -> Axis:
     axis, tails = grid.axes[i], [grid.tail(field, i) for field in fields] or [0.0]
     # The stationary density alone sizes a box. Its product with a growing function is mostly
     # rounding at the ends, and more so the wider the box.
@@ -112,14 +130,14 @@ def _grow(grid: Grid, i: int, fields: list[np.ndarray], boldness: float) -> Axis
     least, most = (0.3, 1.0) if len(grid.axes) == 1 else (0.08, 0.5)
     # A box that cuts the density makes a kink, whose tail more modes would not cure.
     cut = max(edges) > max(5 * tails[0], _EDGE)
-    wanted = 0.0 if cut else boldness * min(_shortfall(max(tails), _TAIL) - 1, most)
+    wanted = 0.0 if cut else gain * min(_growth(max(tails), _TAIL) - 1, most)
     modes = axis.modes + max(2, axis.stride, round(axis.modes * max(least, wanted)))
     if axis.periodic:
         return replace(axis, modes=modes)
     # Likewise, ripples from too few modes reach the ends, and a wider box would not cure them.
     shares = [
         0.015 * (edge > _EDGE or not fields)
-        + boldness * (edge > tails[0]) * min((_shortfall(edge, _EDGE) ** 0.3 - 1) / 2, 0.2)
+        + gain * (edge > tails[0]) * min((_growth(edge, _EDGE) ** 0.3 - 1) / 2, 0.2)
         for edge in edges
     ]
     stretch = 1 + sum(shares)

@@ -15,15 +15,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
 from ergostep.reference.grid import Grid
 from ergostep.reference.operator import Operator
-from ergostep.reference.refine import Unavailable
+from ergostep.status import Cause, Unavailable
 
 DENSE_POINTS = 5_500
 """A matrix of this order takes 240 MB, and two are alive at once."""
 ITERATIVE_POINTS = 250_000
-NOT_UNIQUE = (
-    "not ergodic: the stationary measure is not unique, or its parts exchange mass too slowly "
-    "to resolve"
-)
 _SLOW_MODES = 10
 _KRYLOV_BYTES = 6e8
 
@@ -67,7 +63,7 @@ class Dense(Solver):
             self.factors = linalg.lu_factor(matrix.T, check_finite=False)
         pivots = np.abs(np.diag(self.factors[0]))
         if not pivots.min() > 1e-14 * pivots.max():
-            raise Unavailable(NOT_UNIQUE)
+            raise Unavailable(Cause.NOT_ERGODIC)
 
     def solve(self, right: np.ndarray, *, adjoint: bool) -> np.ndarray:
         return linalg.lu_solve(self.factors, right, trans=int(not adjoint), check_finite=False)
@@ -126,7 +122,9 @@ class Iterative(Solver):
         restart = int(min(600, _KRYLOV_BYTES / 8 / size))
         found, _ = gmres(system, right, rtol=1e-12, restart=restart, maxiter=3)
         if not np.linalg.norm(system @ found - right) <= 1e-10 * np.linalg.norm(right):
-            raise Unavailable("unresolved: the iterative solver does not converge on this model")
+            raise Unavailable(
+                Cause.UNRESOLVED, "the iterative solver does not converge on this model"
+            )
         return precondition(found)
 
     def slow_modes(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:

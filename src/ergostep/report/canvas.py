@@ -18,8 +18,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ergostep.files import atomic
+from ergostep.records import MethodKey
 from ergostep.report.captions import CAPTIONS
-from ergostep.resolve.study import Key
 
 # Okabe and Ito's colours, then Tol's: all stay apart under the common colour blindnesses.
 COLOURS = [
@@ -84,7 +84,7 @@ def slugs(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def styles(keys: Sequence[Key]) -> dict[Key, dict[str, Any]]:
+def styles(keys: Sequence[MethodKey]) -> dict[MethodKey, dict[str, Any]]:
     """A scheme keeps one colour, and each of its noises has a marker."""
     schemes = list(dict.fromkeys(key.scheme for key in keys))
     return {

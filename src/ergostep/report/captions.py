@@ -4,7 +4,7 @@ CAPTIONS = {
     "bias": (
         "Size of the bias against the step. Points are simulated, with one standard error; a "
         "hollow point is within two of zero. Where they exist, solid lines join the exact biases "
-        "and dashed lines are the predicted series. Grey lines show the slope of each order."
+        "and dashed lines are the predicted expansion. Grey lines show the slope of each order."
     ),
     "extrapolation": (
         "Simulated averages with their intervals, and the fitted curves that carry them to step 0. "

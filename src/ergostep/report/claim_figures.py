@@ -6,11 +6,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from ergostep.records import ClaimCurveRow
 from ergostep.report.canvas import GREY, MARKERS, Plot, short, slugs, styles
-from ergostep.report.results import Tables
 from ergostep.report.study_figures import column
-from ergostep.resolve.study import Key
-from ergostep.tables import Row, grouped
+from ergostep.tables import Tables, grouped
 
 # Each panel's axis labels, and which axes are logarithmic.
 _PANELS = {
@@ -35,10 +34,9 @@ _PANELS = {
 
 def claim_plots(tables: Tables) -> Iterator[tuple[str, Plot]]:
     """Each with the name of its claim."""
-    looks, subjects = styles(tables.keys), slugs(key.label for key in tables.keys)
-    groups = grouped(tables("claim_curves"), "claim", "panel", "scheme", "noise")
-    for (claim, panel, *names), rows in groups.items():
-        key = Key(*names)
+    looks, subjects = styles(tables.methods), slugs(key.label for key in tables.methods)
+    groups = grouped(tables(ClaimCurveRow), "claim", "panel", "method")
+    for (claim, panel, key), rows in groups.items():
         title = "the model" if claim == "assumption" else key.label
         yield (
             claim,
@@ -48,7 +46,7 @@ def claim_plots(tables: Tables) -> Iterator[tuple[str, Plot]]:
         )
 
 
-def _draw(rows: Sequence[Row], colour: str, title: str, axes: Axes) -> None:
+def _draw(rows: Sequence[ClaimCurveRow], colour: str, title: str, axes: Axes) -> None:
     curves, measured, guides = grouped(rows, "curve", "style"), 0, 0
     for (name, style), points in curves.items():
         x, y = column(points, "x"), column(points, "y")
@@ -75,10 +73,10 @@ def _draw(rows: Sequence[Row], colour: str, title: str, axes: Axes) -> None:
                 **look,
             )
             measured += 1
-    across, up, logarithmic = _PANELS[rows[0]["panel"]]
+    across, up, logarithmic = _PANELS[rows[0].panel]
     scales = {f"{axis}scale": "log" for axis in logarithmic}
     axes.set(xlabel=across, ylabel=up, title=short(title), **scales)
-    if rows[0]["panel"] == "brackets":
+    if rows[0].panel == "brackets":
         axes.set_xticks(column(rows, "x"))
-    if rows[0]["panel"] == "paths":
+    if rows[0].panel == "paths":
         axes.set_ylim(bottom=column(curves["envelope", "guide"], "y").min() / 100)

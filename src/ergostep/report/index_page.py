@@ -4,27 +4,25 @@ from pathlib import Path
 from typing import Any
 
 from ergostep.errors import RunError
+from ergostep.records import ClaimRow, ExtrapolationRow, ReferenceRow
 from ergostep.report.answer import answers, tally, warnings
 from ergostep.report.pages import write_page
-from ergostep.report.results import Tables
-from ergostep.status import cause, is_trusted
+from ergostep.tables import Tables, read_table
 
 
 def overview(results: Path) -> dict[str, Any]:
     """Answers and warnings, or a sentence for a report that gathers several studies."""
     tables, found = Tables(results), dict[str, Any](answers=[], warnings=[], summary="")
     if not (results / "reference.parquet").exists():
-        return found | {"summary": tally(tables("claims"))}
+        return found | {"summary": tally(tables(ClaimRow))}
     # A sweep's tables start with its parameters.
-    if next(iter(tables("reference")[0])) != "observable":
-        count = len(tables("reference")) // len(tables.observables)
-        causes = {
-            cause(r["status"]) for r in tables("extrapolation") if not is_trusted(r["status"])
-        }
-        doubts = [f"Some points have a warning: {', '.join(sorted(causes))}."] if causes else []
+    if read_table(results, "reference").column_names[0] != "observable":
+        count = len(tables(ReferenceRow)) // len(tables.observables)
+        causes = {r.status.cause.label for r in tables(ExtrapolationRow) if not r.status.trusted}
+        alerts = [f"Some points have a warning: {', '.join(sorted(causes))}."] if causes else []
         return found | {
             "summary": f"A sweep of {count} point{'s' * (count > 1)}.",
-            "warnings": doubts,
+            "warnings": alerts,
         }
     return found | {"answers": answers(tables), "warnings": warnings(tables)}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ergostep.study.formula import Term, normalise, parse
+from ergostep.formula.parser import Term, normalise, parse
 from ergostep.study.schema import ModelSpec
 
 _GREEK = (

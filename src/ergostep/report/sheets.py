@@ -7,63 +7,75 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ergostep.files import write_text
+from ergostep.records import (
+    AverageRow,
+    BudgetRow,
+    ClaimRow,
+    ConditionsRow,
+    ExactRow,
+    ExpansionRow,
+    ExtrapolationRow,
+    ReferenceRow,
+    Row,
+)
 from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
-from ergostep.report.results import key_of
-from ergostep.status import cause
-from ergostep.tables import Row
+from ergostep.status import OK
+from ergostep.tables import cells_of, schema
 
-Cell = Callable[[Row], str]
+Cell = Callable[[Any], str]
+"""The text of one column, from a row of the table that it belongs to."""
 
 
 def _text(name: str) -> Cell:
-    return lambda row: MISSING if row[name] is None else str(row[name])
+    return lambda row: MISSING if getattr(row, name) is None else str(getattr(row, name))
 
 
 def _plain(name: str, digits: int = 2) -> Cell:
-    return lambda row: plain(row[name], digits)
+    return lambda row: plain(getattr(row, name), digits)
 
 
 def _solved(name: str, error: str, most: int = 11) -> Cell:
-    return lambda row: solved(row[name], row[error], most)
+    return lambda row: solved(getattr(row, name), getattr(row, error), most)
 
 
-def _interval(row: Row) -> str:
-    if math.isnan(row["ci_low"]):
+def _interval(row: AverageRow | ExtrapolationRow) -> str:
+    if math.isnan(row.ci_low):
         return MISSING
-    return "[{}, {}]".format(*(rounded(row[k], row["std_error"]) for k in ("ci_low", "ci_high")))
+    return "[{}, {}]".format(*(rounded(end, row.std_error) for end in (row.ci_low, row.ci_high)))
 
 
-def _powers(row: Row) -> str:
-    if not row["powers"]:
+def _powers(row: ExtrapolationRow) -> str:
+    if not row.powers:
         return MISSING
-    return f"{', '.join(f'{p:g}' for p in row['powers'][:3])}, … ({row['powers_source']})"
+    return f"{', '.join(f'{p:g}' for p in row.powers[:3])}, … ({row.powers_source})"
 
 
-def _predicted(row: Row) -> str:
-    return ("at least " if row["at_least"] else "") + plain(row["predicted"], 5)
+def _predicted(row: ClaimRow) -> str:
+    return ("at least " if row.at_least else "") + plain(row.predicted, 5)
 
 
-_METHOD: dict[str, Cell] = {"scheme": lambda row: key_of(row).label}
+_METHOD: dict[str, Cell] = {"scheme": lambda row: row.method.label}
 _KEY = {"observable": _text("observable")} | _METHOD
 _RUN = _KEY | {"step": _plain("step", 6)}
 _MEAN: dict[str, Cell] = {
-    "mean ± std. error": lambda r: with_error(r["mean"], r["std_error"]),
+    "mean ± std. error": lambda r: with_error(r.mean, r.std_error),
     "interval": _interval,
 }
-_STATUS: dict[str, Cell] = {"status": lambda row: cause(row["status"])}
-_LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
-    "extrapolation": (
+_STATUS: dict[str, Cell] = {"status": lambda row: row.status.cause.label}
+LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
+    ExtrapolationRow: (
         "Each scheme's estimate at step 0, and the order that its averages show over these steps.",
         _KEY
         | _MEAN
         | {
-            "observed order": lambda r: with_error(r["order"], r["order_error"]),
+            "observed order": lambda r: with_error(r.order, r.order_error),
             "powers used": _powers,
         },
     ),
-    "budget": (
+    BudgetRow: (
         "The three errors of each plain average. Deviation is the distance from the scheme's "
         "exact mean, in standard errors.",
         _RUN
@@ -72,10 +84,10 @@ _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
             "finite-time bias": _plain("finite_time_bias"),
             "statistical": _plain("statistical_error"),
             "dominant": _text("dominant"),
-            "deviation": lambda r: rounded(r["deviation"], 1),
+            "deviation": lambda r: rounded(r.deviation, 1),
         },
     ),
-    "conditions": (
+    ConditionsRow: (
         "Weak order on this model, from the moments of one step. The order of the stationary "
         "bias can be higher.",
         _METHOD
@@ -86,7 +98,7 @@ _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
             "size of the defect": _plain("defect"),
         },
     ),
-    "expansion": (
+    ExpansionRow: (
         "Predicted coefficients: the bias is the sum of coefficient × step^power.",
         _KEY
         | {
@@ -95,11 +107,11 @@ _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
             "error": _plain("error", 1),
         },
     ),
-    "averages": (
+    AverageRow: (
         "The simulated averages.",
         _RUN | _MEAN | {"burn-in": _plain("burn_in", 3), "lost replicas": _text("lost_replicas")},
     ),
-    "exact": (
+    ExactRow: (
         "Each scheme's own stationary law, with no sampling.",
         _RUN
         | {
@@ -109,7 +121,7 @@ _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
             "error": _plain("error", 1),
         },
     ),
-    "reference": (
+    ReferenceRow: (
         "The SDE's own values, from the Poisson equation.",
         {
             "observable": _text("observable"),
@@ -119,13 +131,13 @@ _LAYOUTS: dict[str, tuple[str, dict[str, Cell]]] = {
             "error": _plain("error", 1),
         },
     ),
-    "claims": (
+    ClaimRow: (
         "Each claim against its measurement.",
         {"study": _text("study"), "result": _text("label"), "quantity": _text("quantity")}
         | _METHOD
         | {
             "predicted": _predicted,
-            "measured": lambda r: with_error(r["measured"], r["error"]),
+            "measured": lambda r: with_error(r.measured, r.error),
             "verdict": _text("verdict"),
         },
     ),
@@ -154,19 +166,19 @@ _LATEX = str.maketrans(
 
 @dataclass(frozen=True)
 class Sheet:
-    name: str
-    rows: Sequence[Row]
+    record: type[Row]
+    rows: Sequence[Any]
     hidden: tuple[str, ...] = ()
 
     @property
     def caption(self) -> str:
-        return _LAYOUTS[self.name][0]
+        return LAYOUTS[self.record][0]
 
     @property
     def columns(self) -> dict[str, Cell]:
         return {
             k: cell
-            for k, cell in (_LAYOUTS[self.name][1] | _STATUS).items()
+            for k, cell in (LAYOUTS[self.record][1] | _STATUS).items()
             if k not in self.hidden
         }
 
@@ -178,17 +190,15 @@ class Sheet:
     @property
     def remarks(self) -> list[str]:
         """The full text of one status for each cause, and any notes."""
-        statuses = {
-            cause(row["status"]): row["status"] for row in self.rows if ":" in row["status"]
-        }
+        statuses = {row.status.cause: str(row.status) for row in self.rows if row.status != OK}
         return [
             *statuses.values(),
-            *dict.fromkeys(filter(None, (row.get("note") for row in self.rows))),
+            *dict.fromkeys(filter(None, (getattr(row, "note", None) for row in self.rows))),
         ]
 
     @property
     def files(self) -> dict[str, str]:
-        return {f"{self.name}.csv": self._csv(), f"{self.name}.tex": self._latex()}
+        return {f"{self.record.table}.csv": self._csv(), f"{self.record.table}.tex": self._latex()}
 
     @property
     def downloads(self) -> list[tuple[str, str, str]]:
@@ -209,8 +219,10 @@ class Sheet:
     def _csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerows([list(self.rows[0])] if self.rows else [])
-        writer.writerows([_csv_cell(value) for value in row.values()] for row in self.rows)
+        writer.writerows([schema(self.record).names] if self.rows else [])
+        writer.writerows(
+            [_csv_cell(value) for value in cells_of(row).values()] for row in self.rows
+        )
         return text.getvalue()
 
     def _latex(self) -> str:
@@ -227,4 +239,4 @@ class Sheet:
 def _csv_cell(value: object) -> object:
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@")):
         return f"'{value}"  # A spreadsheet would run it as a formula.
-    return None if isinstance(value, float) and math.isnan(value) else value
+    return value

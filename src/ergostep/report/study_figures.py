@@ -3,41 +3,51 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ergostep.estimate.powers import stands_out
+from ergostep.estimate.order import stands_out
+from ergostep.records import (
+    AverageRow,
+    BlockingRow,
+    BudgetRow,
+    CostRow,
+    ExactRow,
+    ExpansionRow,
+    ExtrapolationRow,
+    MethodKey,
+    R,
+    Row,
+)
 from ergostep.report.canvas import GREY, Plot, short, styles
-from ergostep.report.results import Tables
-from ergostep.resolve.study import Key
-from ergostep.tables import Row, grouped
+from ergostep.tables import Tables
 
-_TABLES = ("averages", "extrapolation", "exact", "expansion", "blocking", "budget")
+_Stepped = TypeVar("_Stepped", BlockingRow, BudgetRow)
 
 
 def column(rows: Sequence[Row], name: str) -> np.ndarray:
-    return np.array([row[name] for row in rows], float)
+    return np.array([getattr(row, name) for row in rows], float)
 
 
 class Figures:
     def __init__(self, tables: Tables, observable: str) -> None:
         self.name = short(observable)
-        self.styles = styles(tables.keys)
-        self.rows = {
-            t: grouped(tables(t, observable=observable), "scheme", "noise") for t in _TABLES
-        }
-        self.costs = {
-            (r["scheme"], r["noise"], r["step"]): r["steps_per_second"] for r in tables("cost")
-        }
-        self.truth = tables("reference", observable=observable)[0]["mean"]
+        self.styles = styles(tables.methods)
+        self.tables, self.observable = tables, observable
+        self.costs = {(r.method, r.step): r.steps_per_second for r in tables(CostRow)}
+        self.truth = tables.references[observable].mean
 
-    def _of(self, table: str, key: Key) -> list[Row]:
-        return self.rows[table].get(key, [])
+    def _of(self, record: type[R], key: MethodKey) -> list[R]:
+        return self.tables(record, observable=self.observable, method=key)
+
+    def _all(self, record: type[R]) -> list[R]:
+        return self.tables(record, observable=self.observable)
 
     def plots(self, subject: str) -> Iterator[Plot]:
-        if not any(row["std_error"] > 0 for rows in self.rows["averages"].values() for row in rows):
+        if not any(row.std_error > 0 for row in self._all(AverageRow)):
             return
         if any(not math.isnan(self._limit(key)) for key in self.styles):
             yield Plot("bias", subject, self.bias, "Bias")
@@ -47,13 +57,13 @@ class Figures:
         if any(self._work(key) for key in self.styles):
             yield Plot("work", subject, self.work, "Work against accuracy")
 
-    def _limit(self, key: Key) -> float:
-        return self._of("extrapolation", key)[0]["mean"] if math.isnan(self.truth) else self.truth
+    def _limit(self, key: MethodKey) -> float:
+        return self._of(ExtrapolationRow, key)[0].mean if math.isnan(self.truth) else self.truth
 
     def bias(self, axes: Axes) -> None:
         orders, shown = dict[float, float](), []
         for key, style in self.styles.items():
-            rows, colour = self._of("averages", key), style["color"]
+            rows, colour = self._of(AverageRow, key), style["color"]
             steps, errors = column(rows, "step"), column(rows, "std_error")
             sizes = np.abs(column(rows, "mean") - self._limit(key))
             clear = sizes > 2 * errors
@@ -74,23 +84,25 @@ class Figures:
                 elinewidth=0.5,
                 **style,
             )
-            exact = [r for r in self._of("exact", key) if stands_out(r["bias"], r["error"])]
+            exact = [r for r in self._of(ExactRow, key) if stands_out(r.bias, r.error)]
             axes.plot(
                 column(exact, "step"), np.abs(column(exact, "bias")), color=colour, linewidth=1
             )
-            terms = [
-                r for r in self._of("expansion", key) if stands_out(r["coefficient"], r["error"])
-            ]
+            terms = [r for r in self._of(ExpansionRow, key) if stands_out(r.coefficient, r.error)]
             if terms:
-                series = np.polynomial.Polynomial([0.0] * 5)
-                series.coef[[r["power"] for r in terms]] = column(terms, "coefficient")
+                expansion = np.polynomial.Polynomial([0.0] * 5)
+                expansion.coef[[r.power for r in terms]] = column(terms, "coefficient")
                 dense = np.geomspace(steps.min() / 1.2, steps.max() * 1.2, 40)
                 axes.plot(
-                    dense, np.abs(series(dense)), color=colour, linewidth=0.9, linestyle=(0, (3, 3))
+                    dense,
+                    np.abs(expansion(dense)),
+                    color=colour,
+                    linewidth=0.9,
+                    linestyle=(0, (3, 3)),
                 )
             leading = np.abs(column(exact, "bias")) if exact else sizes[clear]
             shown += [*leading, *errors[~clear], *sizes[clear]]
-            powers = self._of("extrapolation", key)[0]["powers"]
+            powers = self._of(ExtrapolationRow, key)[0].powers
             if powers and np.isfinite(leading).any():
                 orders[powers[0]] = np.nanmax([orders.get(powers[0], 0.0), *leading])
         for order, level in orders.items():
@@ -105,11 +117,9 @@ class Figures:
                 color=GREY,
                 fontsize=8,
             )
-        if any(not math.isnan(r["bias"]) for rows in self.rows["exact"].values() for r in rows):
+        if any(not math.isnan(r.bias) for r in self._all(ExactRow)):
             axes.plot([], [], color=GREY, linewidth=1, label="exact")
-            axes.plot(
-                [], [], color=GREY, linewidth=0.9, linestyle=(0, (3, 3)), label="predicted series"
-            )
+            axes.plot([], [], color=GREY, linewidth=0.9, linestyle=(0, (3, 3)), label="expansion")
         against = "extrapolation" if math.isnan(self.truth) else "reference"
         axes.set(
             xscale="log",
@@ -121,9 +131,9 @@ class Figures:
         axes.set_ylim(np.nanmin([v for v in shown if v > 0]) / 3, np.nanmax(shown) * 5)
 
     def extrapolation(self, axes: Axes) -> None:
-        largest = max(row["step"] for rows in self.rows["averages"].values() for row in rows)
+        largest = max(row.step for row in self._all(AverageRow))
         for i, (key, style) in enumerate(self.styles.items()):
-            rows, (limit,) = self._of("averages", key), self._of("extrapolation", key)
+            rows, (limit,) = self._of(AverageRow, key), self._of(ExtrapolationRow, key)
             means = column(rows, "mean")
             axes.errorbar(
                 column(rows, "step"),
@@ -133,18 +143,17 @@ class Figures:
                 label=short(key.label),
                 **style,
             )
-            if limit["powers"]:
-                steps = np.linspace(0, max(r["step"] for r in rows if r["std_error"] > 0), 60)
-                curve = (
-                    limit["mean"]
-                    + steps[:, None] ** np.array(limit["powers"]) @ limit["coefficients"]
+            if limit.powers:
+                steps = np.linspace(0, max(r.step for r in rows if r.std_error > 0), 60)
+                curve = limit.mean + steps[:, None] ** np.array(limit.powers) @ np.array(
+                    limit.coefficients
                 )
                 axes.plot(steps, curve, color=style["color"], linewidth=0.9)
                 place = -0.025 * largest * (i + 1)
                 axes.errorbar(
                     place,
-                    limit["mean"],
-                    limit["ci_high"] - limit["mean"],
+                    limit.mean,
+                    limit.ci_high - limit.mean,
                     capsize=2,
                     markersize=4,
                     **style,
@@ -155,17 +164,17 @@ class Figures:
         axes.set_xticks([t for t in axes.get_xticks() if 0 <= t <= largest * 1.05])
         axes.set(xlabel="step", ylabel="average", title=self.name)
 
-    def _finest(self, table: str, key: Key, value: str) -> list[Row]:
-        rows = [row for row in self._of(table, key) if row[value] > 0]
-        return [row for row in rows if row["step"] == rows[-1]["step"]]
+    def _finest(self, record: type[_Stepped], key: MethodKey, value: str) -> list[_Stepped]:
+        rows = [row for row in self._of(record, key) if getattr(row, value) > 0]
+        return [row for row in rows if row.step == rows[-1].step]
 
     def blocking(self, axes: Axes) -> None:
         for key, style in self.styles.items():
-            if rows := self._finest("blocking", key, "std_error"):
+            if rows := self._finest(BlockingRow, key, "std_error"):
                 times, errors = column(rows, "block_time"), column(rows, "std_error")
                 sns.lineplot(x=times, y=errors, color=style["color"], errorbar=None, ax=axes)
-                used = next(r for r in self._of("averages", key) if r["step"] == rows[0]["step"])
-                axes.plot(used["block_time"], used["std_error"], label=short(key.label), **style)
+                used = next(r for r in self._of(AverageRow, key) if r.step == rows[0].step)
+                axes.plot(used.block_time, used.std_error, label=short(key.label), **style)
         axes.set(
             xscale="log", xlabel="block length (time)", ylabel="standard error", title=self.name
         )
@@ -180,10 +189,10 @@ class Figures:
         rows = {
             short(k.label, 22): r
             for k in self.styles
-            for r in self._finest("budget", k, "statistical_error")
+            for r in self._finest(BudgetRow, k, "statistical_error")
         }
         data = [
-            (label, name, abs(row[part]))
+            (label, name, abs(getattr(row, part)))
             for label, row in rows.items()
             for part, name in parts.items()
         ]
@@ -191,7 +200,7 @@ class Figures:
         sns.barplot(
             x=sizes, y=labels, hue=names, palette=["0.15", "0.5", "0.78"], errorbar=None, ax=axes
         )
-        least = min(row["statistical_error"] for row in rows.values())
+        least = min(row.statistical_error for row in rows.values())
         axes.set(
             xscale="log",
             xlim=(least / 300, np.nanmax(sizes) * 2),
@@ -200,13 +209,13 @@ class Figures:
             title=self.name,
         )
 
-    def _work(self, key: Key) -> list[tuple[float, float]]:
+    def _work(self, key: MethodKey) -> list[tuple[float, float]]:
         points = []
-        for row, budget in zip(self._of("averages", key), self._of("budget", key), strict=True):
-            bias, speed = abs(budget["step_bias"]), self.costs.get((*key, row["step"]))
-            floor = 1e-10 if budget["step_bias_source"] == "exact" else 3 * row["std_error"]
+        for row, budget in zip(self._of(AverageRow, key), self._of(BudgetRow, key), strict=True):
+            bias, speed = abs(budget.step_bias), self.costs.get((key, row.step))
+            floor = 1e-10 if budget.step_bias_source == "exact" else 3 * row.std_error
             if speed and bias > floor:
-                steps = (row["std_error"] / bias) ** 2 * row["replicas"] * row["time"] / row["step"]
+                steps = (row.std_error / bias) ** 2 * row.replicas * row.time / row.step
                 points.append((steps / speed, math.sqrt(2) * bias))
         return points
 

@@ -8,33 +8,40 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ergostep.records import (
+    RECORDS,
+    STUDY_TABLES,
+    BudgetRow,
+    ClaimRow,
+    CostRow,
+    FieldRow,
+    ModelRow,
+    R,
+    ReferenceRow,
+)
 from ergostep.report import mathml
 from ergostep.report.answer import answers, next_step, sentence, tally, warnings
 from ergostep.report.canvas import Picture, Plot, render, slugs
 from ergostep.report.claim_figures import claim_plots
-from ergostep.report.claim_sections import claim_sections
+from ergostep.report.claims_page import claim_sections
 from ergostep.report.numbers import duration
-from ergostep.report.pages import write_page
-from ergostep.report.results import Tables, key_of
-from ergostep.report.sheets import Sheet
+from ergostep.report.pages import tidy, write_page
+from ergostep.report.sheets import LAYOUTS, Sheet
 from ergostep.report.study_figures import Figures, field_plot
-from ergostep.resolve.study import ModelStudy, Source, Study
-from ergostep.stages.tidy import tidy
-from ergostep.status import is_unsound_model
-from ergostep.tables import NAMES, STUDY_TABLES
+from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
+from ergostep.tables import Tables
 
 PLOTTED = 12
-_SHEETS = ("extrapolation", "budget", "conditions", "expansion", "averages", "exact", "reference")
 
 
-def write_report(study: Study, root: Path, workers: int = 1) -> None:
+def write_report(study: AnyStudy, root: Path, workers: int = 1) -> None:
     tables, folder = (
-        Tables(root / "results" / study.source.name),
-        root / "reports" / study.source.name,
+        Tables(root / "results" / study.name),
+        root / "reports" / study.name,
     )
-    checked = isinstance(study, ModelStudy) and bool(study.spec.claims)
-    tidy(root, study.source.name, NAMES if checked else STUDY_TABLES)
-    claims = tables("claims") if checked else []
+    checked = isinstance(study, ModelStudy) and bool(study.claims)
+    tidy(root, study.name, RECORDS if checked else STUDY_TABLES)
+    claims = tables(ClaimRow) if checked else []
 
     plots = list(_plots(study, tables))
     if checked:
@@ -45,22 +52,22 @@ def write_report(study: Study, root: Path, workers: int = 1) -> None:
         pictures[section].setdefault(name, []).append(rendered[plot.name])
 
     sheets = {
-        name: Sheet(name, tables.by_observable(name)) for name in (*_SHEETS, *["claims"] * checked)
+        record.table: Sheet(record, _by_observable(tables, record))
+        for record in LAYOUTS
+        if checked or record is not ClaimRow
     }
     for sheet in sheets.values():
         sheet.save(folder / "tables")
-    failed = [f"{tally(claims)} See the claims below."] * any(
-        r["verdict"] == "fails" for r in claims
-    )
+    failed = [f"{tally(claims)} See the claims below."] * any(r.verdict == "fails" for r in claims)
     write_page(
         "study.html",
         folder / "index.html",
-        title=study.source.name,
+        title=study.name,
         study=study,
         answers=answers(tables),
         warnings=[*warnings(tables), *failed],
         next_step=next_step(tables),
-        confidence=f"{100 * study.spec.confidence:g}%",
+        confidence=f"{100 * study.confidence:g}%",
         model=_model(study, tables) if isinstance(study, ModelStudy) else None,
         pictures=pictures,
         unplotted=max(0, len(tables.observables) - PLOTTED),
@@ -68,37 +75,43 @@ def write_report(study: Study, root: Path, workers: int = 1) -> None:
         sheets=sheets,
         claims=claim_sections(claims, pictures["claim"]),
         tally=tally(claims),
-        seconds=duration(math.fsum(row["seconds"] for row in tables("cost"))),
-        **reproduction(study.source),
+        seconds=duration(math.fsum(row.seconds for row in tables(CostRow))),
+        **reproduction(study.file),
     )
 
 
-def _plots(study: Study, tables: Tables) -> Iterator[tuple[tuple[str, str], Plot]]:
+def _by_observable(tables: Tables, record: type[R]) -> list[R]:
+    """Each observable's rows together, so that schemes can be compared."""
+    order = {observable: i for i, observable in enumerate(tables.observables)}
+    return sorted(tables(record), key=lambda row: order.get(getattr(row, "observable", ""), 0))
+
+
+def _plots(study: AnyStudy, tables: Tables) -> Iterator[tuple[tuple[str, str], Plot]]:
     """Each with its section of the page and its place there."""
     names = [c.name for c in study.model.coordinates] if isinstance(study, ModelStudy) else []
     for i, (name, subject) in enumerate(slugs(tables.observables[:PLOTTED]).items()):
         yield from ((("observable", name), plot) for plot in Figures(tables, name).plots(subject))
-        if fields := tables("fields", observable=name):
+        if fields := tables(FieldRow, observable=name):
             yield ("observable", name), field_plot("psi", subject, fields, names, name)
             if i == 0:
                 yield ("model", "density"), field_plot("density", "model", fields, names, "")
 
 
 def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
-    spec, (standing,), reference = study.spec, tables("model"), tables("reference")[0]
-    remarks = [sentence(standing["description"])]
+    spec, (hormander,), reference = study.written, tables(ModelRow), tables(ReferenceRow)[0]
+    remarks = [sentence(hormander.description or "")]
     if not study.model.on_torus:
         remarks.append(
             "The theory is proved on the torus. This model has a coordinate on the real line, so "
             "it lies outside what is proved: results rest on the stationary law having light "
             "tails, and on the scheme staying stable."
         )
-    if math.isnan(reference["spectral_gap"]) and not is_unsound_model(reference["status"]):
+    if math.isnan(reference.spectral_gap) and not reference.status.faults_model:
         remarks.append(
-            f"There is no spectral gap to check the run's length against ({reference['status']}). "
+            f"There is no spectral gap to check the run's length against ({reference.status}). "
             "Mixing is judged from the runs alone."
         )
-    if spec.control_variates:
+    if study.control_variates:
         remarks.append("Control variates lower the statistical error, and leave the bias as it is.")
     return {
         "equations": list(mathml.equations(spec.model)),
@@ -112,19 +125,17 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
         "observables": [
             (name, mathml.formula(entry.formula)) for name, entry in spec.observables.items()
         ],
-        "own_schemes": {m.scheme.name: m.spec.stages for m in study.methods if m.spec.stages},
+        "own_schemes": {entry.scheme: entry.stages for entry in spec.schemes if entry.stages},
         "remarks": remarks,
     }
 
 
 def _advice(tables: Tables) -> Iterator[str]:
     """For each error that dominates somewhere at the smallest step."""
-    finest = {(key_of(r), r["observable"]): r for r in tables("budget") if r["dominant"]}
-    for dominant, advice in {r["dominant"]: r["advice"] for r in finest.values()}.items():
+    finest = {(r.method, r.observable): r for r in tables(BudgetRow) if r.dominant}
+    for dominant, advice in {r.dominant: r.advice for r in finest.values()}.items():
         places = [
-            f"{name} ({key.label})"
-            for (key, name), r in finest.items()
-            if r["dominant"] == dominant
+            f"{name} ({key.label})" for (key, name), r in finest.items() if r.dominant == dominant
         ]
         where = (
             "everywhere"
@@ -136,7 +147,7 @@ def _advice(tables: Tables) -> Iterator[str]:
         )
 
 
-def reproduction(source: Source) -> dict[str, Any]:
+def reproduction(source: StudyFile) -> dict[str, Any]:
     file = f"{source.stem}.yaml"
     return {
         "file": file,

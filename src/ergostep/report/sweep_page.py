@@ -3,101 +3,82 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
+from ergostep.records import SWEEP_TABLES, BudgetRow, ExtrapolationRow
 from ergostep.report.answer import answers, warnings
 from ergostep.report.canvas import GREY, Plot, render, short, slugs, styles
-from ergostep.report.pages import write_page
-from ergostep.report.results import Tables, key_of
+from ergostep.report.pages import tidy, write_page
 from ergostep.report.study_figures import column
 from ergostep.report.study_page import PLOTTED, reproduction
-from ergostep.resolve.study import Source
-from ergostep.stages.sweep import column_of
-from ergostep.stages.tidy import tidy
-from ergostep.status import is_trusted
-from ergostep.tables import SWEEP_TABLES, Row, grouped
+from ergostep.study.study import StudyFile
+from ergostep.tables import Tables
+
+_Point = tuple[dict[str, float], Tables]
+"""The swept parameters' values, and the study's tables there."""
 
 
-def write_sweep_report(points: Sequence[Source], root: Path) -> None:
-    stem, parameters = points[0].stem, [key for key, _ in points[0].point]
-    tables, folder = Tables(root / "results" / stem), root / "reports" / stem
-    tidy(root, stem, SWEEP_TABLES, [point.name for point in points])
-    plots = list(_plots(tables, parameters))
-    rows = []
-    for source in points:
-        own = Tables(root / "results" / source.name)
-        rows.append((source.name.partition("/")[2], answers(own), len(warnings(own))))
+def write_sweep_report(files: Sequence[StudyFile], root: Path) -> None:
+    stem, folder = files[0].stem, root / "reports" / files[0].stem
+    tidy(root, stem, SWEEP_TABLES, [file.name for file in files])
+    points = [(dict(file.point), Tables(root / "results" / file.name)) for file in files]
     write_page(
         "sweep.html",
         folder / "index.html",
         title=stem,
-        parameters=parameters,
-        pictures=list(render(plots, folder / "figures").values()),
-        points=rows,
-        **reproduction(points[0]),
+        parameters=list(points[0][0]),
+        pictures=list(render(list(_plots(points)), folder / "figures").values()),
+        points=[
+            (file.name.partition("/")[2], answers(tables), len(warnings(tables)))
+            for file, (_, tables) in zip(files, points, strict=True)
+        ],
+        **reproduction(files[0]),
     )
 
 
-def _plots(tables: Tables, parameters: list[str]) -> Iterator[Plot]:
+def _plots(points: Sequence[_Point]) -> Iterator[Plot]:
+    parameters, tables = points[0]
     pairs = {f"{name} {p}": (name, p) for name in tables.observables[:PLOTTED] for p in parameters}
     for label, subject in slugs(pairs).items():
         name, parameter = pairs[label]
-        others = [p for p in parameters if p != parameter]
         for kind, title in (("mean", "Mean"), ("sweep_bias", "Bias")):
-            yield Plot(
-                kind,
-                subject,
-                partial(_draw, tables, kind, name, parameter, others),
-                f"{title} of {name}",
-            )
+            draw = partial(_draw, points, kind, name, parameter)
+            yield Plot(kind, subject, draw, f"{title} of {name}")
 
 
-def _lines(rows: Sequence[Row], along: str, *columns: str) -> Iterator[list[Row]]:
-    return (sorted(line, key=lambda row: row[along]) for line in grouped(rows, *columns).values())
+def _lines(points: Sequence[_Point], parameter: str) -> dict[str, list[_Point]]:
+    """The points along `parameter`, for each setting of the others."""
+    lines: dict[str, list[_Point]] = {}
+    for point in sorted(points, key=lambda point: point[0][parameter]):
+        others = ", ".join(f"{p} = {v:.14g}" for p, v in point[0].items() if p != parameter)
+        lines.setdefault(others, []).append(point)
+    return lines
 
 
-def _draw(
-    tables: Tables, kind: str, name: str, parameter: str, others: list[str], axes: Axes
-) -> None:
-    along, fixed, looks = column_of(parameter), list(map(column_of, others)), styles(tables.keys)
-    largest = tables("budget")[0]["step"]
-    rows = (
-        tables("extrapolation", observable=name)
-        if kind == "mean"
-        else tables("budget", observable=name, step=largest)
-    )
-    for line in _lines(rows, along, "scheme", "noise", *fixed):
-        key, x = key_of(line[0]), column(line, along)
-        y = column(line, "mean" if kind == "mean" else "step_bias")
-        bars = column(line, "ci_high") - y if kind == "mean" else None
-        axes.errorbar(x, y, bars, linewidth=0.8, label=short(key.label), **looks[key])
-        doubted = [not is_trusted(row["status"]) for row in line]
-        if any(doubted):
+def _draw(points: Sequence[_Point], kind: str, name: str, parameter: str, axes: Axes) -> None:
+    methods, largest = points[0][1].methods, points[0][1](BudgetRow)[0].step
+    record: Any = ExtrapolationRow if kind == "mean" else BudgetRow
+    for others, line in _lines(points, parameter).items():
+        x = np.array([values[parameter] for values, _ in line])
+        for key, look in styles(methods).items():
+            rows = [tables(record, method=key, observable=name)[0] for _, tables in line]
+            y = column(rows, "mean" if kind == "mean" else "step_bias")
+            bars = column(rows, "ci_high") - y if kind == "mean" else None
+            axes.errorbar(x, y, bars, linewidth=0.8, label=short(key.label), **look)
+            if any(flagged := [not row.status.trusted for row in rows]):
+                axes.plot(
+                    x[flagged], y[flagged], "x", color="black", markersize=10, label="has a warning"
+                )
+            if others and key == methods[0]:
+                place: Any = {"textcoords": "offset points", "ha": "right", "fontsize": 7}
+                axes.annotate(short(others), (x[-1], y[-1]), (-4, 6), **place)
+        references = [tables.references[name] for _, tables in line]
+        if kind == "mean" and any(row.source for row in references):
             axes.plot(
-                x[doubted], y[doubted], "x", color="black", markersize=10, label="has a warning"
-            )
-        if others and key == tables.keys[0]:
-            text = ", ".join(f"{p} = {line[0][c]:g}" for p, c in zip(others, fixed, strict=True))
-            axes.annotate(
-                short(text),
-                (x[-1], y[-1]),
-                (-4, 6),
-                textcoords="offset points",
-                ha="right",
-                fontsize=7,
-            )
-    for line in (
-        _lines(tables("reference", observable=name), along, *fixed) if kind == "mean" else ()
-    ):
-        if any(row["source"] for row in line):
-            axes.plot(
-                column(line, along),
-                column(line, "mean"),
-                "--",
-                color=GREY,
-                linewidth=1,
-                label="reference",
+                x, column(references, "mean"), "--", color=GREY, linewidth=1, label="reference"
             )
     axes.set(
         xlabel=short(parameter),

@@ -1,1 +1,1 @@
-"""Schemes, each written once as a symbolic step."""
+"""Schemes, each written once as a function that builds a Markov chain."""

@@ -1,11 +1,16 @@
-"""Schemes for noise that does not depend on the state."""
+"""Schemes of order 2 for noise that does not depend on the state. The kick is k = g dW.
+
+heun:                 X' = X + k + (h / 2) [f(X) + f(X + k + h f(X))]
+leimkuhler_matthews:  X' = X + k + h f(X + k/2),   observed at X + k/2
+"""
 
 import numpy as np
 
-from ergostep.model.derivative import jacobian
-from ergostep.model.expression import ZERO
+from ergostep.formula.derivative import jacobian
+from ergostep.formula.expression import ZERO
 from ergostep.model.sde import Model
-from ergostep.schemes.step import NotApplicable, Scheme, Stages, Vector
+from ergostep.schemes.scheme import NotApplicable, Scheme
+from ergostep.schemes.stages import Stages, Vector
 
 
 def _kick(s: Stages) -> Vector:
@@ -47,9 +52,9 @@ def is_gradient(model: Model) -> bool:
         return False
     # A tilt is a gradient locally, yet does work round the circle.
     for i, coordinate in enumerate(model.coordinates):
-        if coordinate.period:
+        if coordinate.space.period:
             loop = np.repeat(points[:, :1], 257, axis=1)
-            loop[i] = coordinate.period * np.arange(257) / 257
+            loop[i] = coordinate.space.period * np.arange(257) / 257
             force = np.linalg.solve(a, model.at(model.drift, loop))[i]
             if abs(force.mean()) > 1e-9 * np.abs(force).max():
                 return False

@@ -1,8 +1,7 @@
 """The built-in schemes, by name."""
 
 from ergostep.schemes import additive, euler, splitting, taylor, trapezoidal
-from ergostep.schemes.step import Scheme
-from ergostep.study.values import keyword
+from ergostep.schemes.scheme import Scheme
 
 _LISTED = [
     *euler.SCHEMES,
@@ -15,5 +14,4 @@ SCHEMES = {scheme.name: scheme for scheme in _LISTED}
 
 
 def find_scheme(name: str) -> Scheme | None:
-    name = keyword(name)
     return splitting.splitting(name) if splitting.is_word(name) else SCHEMES.get(name)

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from ergostep.errors import suggest
-from ergostep.model.expression import ZERO, Expr, wrap
-from ergostep.model.formulas import Symbolic
-from ergostep.model.scope import names_in
-from ergostep.schemes.step import Matrix, Stages, Vector, vector
-from ergostep.study.arithmetic import FUNCTIONS
-from ergostep.study.formula import NAME, FormulaError, Term, normalise, parse
+from ergostep.formula.arithmetic import Symbolic
+from ergostep.formula.expression import ZERO, Expr, wrap
+from ergostep.formula.functions import FUNCTIONS
+from ergostep.formula.parser import NAME, FormulaError, Term, names_in, normalise, parse
+from ergostep.schemes.stages import Matrix, Stages, Vector, vector
 
 _DRAW = re.compile(r"(dW|xi)([2-9]?)")
 _ARITY = {"f": 1, "g": 1, "df": 2, "dg": 2}

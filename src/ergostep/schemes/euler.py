@@ -1,6 +1,12 @@
-"""First-order schemes, as in Mattingly, Stuart and Tretyakov (2010), section 3."""
+"""First-order schemes (Mattingly, Stuart and Tretyakov 2010, section 3).
 
-from ergostep.schemes.step import Scheme, Stages, Vector
+euler:           X' = X + h f(X) + g(X) dW
+split_step:      Y = X + h f(Y),   X' = Y + g(Y) dW
+implicit_euler:  X' = X + h f(X') + g(X) dW
+"""
+
+from ergostep.schemes.scheme import Scheme
+from ergostep.schemes.stages import Stages, Vector
 
 
 def euler(s: Stages) -> Vector:

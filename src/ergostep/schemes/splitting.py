@@ -1,13 +1,21 @@
-"""Splittings of Langevin dynamics, named by their word in A (drift), B (kick) and O (bath)."""
+"""Splittings of Langevin dynamics, named by their word (Leimkuhler and Matthews 2013).
+
+Each letter is solved exactly over its share t of the step: h over the number of times it occurs.
+
+    A (drift):  q <- q + t p / mass
+    B (kick):   p <- p + t F(q)
+    O (bath):   p <- exp(-friction t) p + sqrt((1 - exp(-2 friction t)) mass / beta) xi
+"""
 
 import re
 from functools import partial
 
 import numpy as np
 
-from ergostep.model.expression import apply
+from ergostep.formula.expression import apply
 from ergostep.model.sde import Langevin
-from ergostep.schemes.step import NotApplicable, Scheme, Stages, Vector
+from ergostep.schemes.scheme import NotApplicable, Scheme
+from ergostep.schemes.stages import Stages, Vector
 
 NEEDS = "kind: langevin"
 
@@ -31,14 +39,14 @@ def _split(word: str, s: Stages) -> Vector:
         )
     q, p = np.split(s.x, 2)
     for letter in word:
-        share = s.h / word.count(letter)
+        t = s.h / word.count(letter)
         if letter == "a":
-            q = q + share / model.mass * p
+            q = q + t / model.mass * p
         elif letter == "b":
-            p = p + share * s.at(model.force, np.concatenate([q, p]))
+            p = p + t * s.at(model.force, np.concatenate([q, p]))
         else:
-            variance = -apply("expm1", -2 * model.friction * share) * (model.mass / model.beta)
-            p = p * apply("exp", -model.friction * share) + s.draw() * apply("sqrt", variance)
+            variance = -apply("expm1", -2 * model.friction * t) * (model.mass / model.beta)
+            p = p * apply("exp", -model.friction * t) + s.draw() * apply("sqrt", variance)
     return np.concatenate([q, p])
 
 

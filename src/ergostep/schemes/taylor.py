@@ -1,21 +1,41 @@
-"""Weak schemes of order 2 for any noise, after Kloeden and Platen (1992), 14.2 and 15.1."""
+"""Weak schemes of order 2 for any noise (Kloeden and Platen 1992, sections 14.2 and 15.1).
+
+g_k is the k-th column of g, and L is the generator. The double integral of dW_j dW_k is replaced by
+
+    I_jk = (dW_j dW_k + V_jk) / 2,        V_jj = -h,        V_jk = -V_kj = +-h at random.      (1)
+
+`taylor2`, the simplified Taylor scheme, is
+
+    X' = X + h f + g dW + (h^2 / 2) L f + (h / 2) [(g dW . grad) f + (L g) dW]
+           + sum over j, k of I_jk (g_j . grad) g_k.                                            (2)
+
+`platen2` takes differences in place of the derivatives. With Y = X + h f and the supporting points
+R_jk(+-) = (Y if j = k, else X) +- sqrt(h) g_j, it is
+
+    X' = X + (h / 2) [f(X) + f(Y + g dW)] + g dW
+           + sum over j, k of [g_k(R+) + g_k(R-) - 2 g_k] dW_k / 4
+           + sum over j, k of [g_k(R+) - g_k(R-)] I_jk / (2 sqrt(h)).                           (3)
+
+A pair j, k is left out where g_k does not change along g_j, which makes its terms zero.
+"""
 
 from collections.abc import Callable
 from functools import cache
 
-from ergostep.model.derivative import jacobian
-from ergostep.model.expression import Expr, total
-from ergostep.schemes.step import Matrix, Scheme, Stages, Vector, vector
+from ergostep.formula.derivative import jacobian
+from ergostep.formula.expression import Expr, total
+from ergostep.schemes.scheme import Scheme
+from ergostep.schemes.stages import Matrix, Stages, Vector, vector
 
 
 def _double_integrals(s: Stages, dW: Vector) -> Callable[[int, int], Expr]:
-    """Stand-ins for the integrals of dW_j dW_k. A random sign replaces each Levy area."""
+    """I2(j, k) is I_jk of (1). The random sign V_jk stands in for a Levy area."""
 
     @cache
-    def area(j: int, k: int) -> Expr:
-        return s.h * s.draw(1, "two_point")[0] if j > k else -area(k, j)
+    def V(j: int, k: int) -> Expr:
+        return s.h * s.draw(1, "two_point")[0] if j > k else -V(k, j)
 
-    return lambda j, k: (dW[j] * dW[k] + (-s.h if j == k else area(j, k))) / 2
+    return lambda j, k: (dW[j] * dW[k] + (-s.h if j == k else V(j, k))) / 2
 
 
 def _couplings(s: Stages) -> list[tuple[int, int]]:
@@ -30,38 +50,39 @@ def _couplings(s: Stages) -> list[tuple[int, int]]:
 def taylor2(s: Stages) -> Vector:
     model, dW = s.model, s.dW()
     f, g = s.f(s.x), s.g(s.x)
-    kick = g @ dW
-    mixed = vector(model.along(model.drift, dict(enumerate(kick))))
+    g_dW = g @ dW
+    # The bracket in (2), and then its double sum.
+    mixed = vector(model.along(model.drift, dict(enumerate(g_dW))))
     mixed += g.with_entries(model.generator) @ dW
-    integral, pairs = _double_integrals(s, dW), _couplings(s)
-    slopes = [
+    I2, pairs = _double_integrals(s, dW), _couplings(s)
+    gj_grad_gk = [
         dict(zip(g.columns[k], model.along([*g.columns[k].values()], g.columns[j]), strict=True))
         for j, k in pairs
     ]
-    iterated = Matrix(len(f), slopes) @ vector(integral(j, k) for j, k in pairs)
-    second = vector(model.generator(model.drift))
-    return s.x + s.h * (f + s.h / 2 * second + mixed / 2) + kick + iterated
+    iterated = Matrix(len(f), gj_grad_gk) @ vector(I2(j, k) for j, k in pairs)
+    Lf = vector(model.generator(model.drift))
+    return s.x + s.h * (f + s.h / 2 * Lf + mixed / 2) + g_dW + iterated
 
 
 def platen2(s: Stages) -> Vector:
     dW = s.dW()
     f, g = s.f(s.x), s.g(s.x)
-    drifted, kick = s.x + s.h * f, g @ dW
-    integral, pairs = _double_integrals(s, dW), set(_couplings(s))
+    Y, g_dW = s.x + s.h * f, g @ dW
+    I2, pairs = _double_integrals(s, dW), set(_couplings(s))
     terms: list[list[Expr]] = [[] for _ in f]
     for k, column in enumerate(g.columns):
         entries = list(column.values())
         if all(entry.uniform for entry in entries):
             continue
         for j in sorted({k} | {j for j, moved in pairs if moved == k}):
-            base, shift = drifted if j == k else s.x, s.sqrt_h * g.column(j)
-            above, below = s.at(entries, base + shift), s.at(entries, base - shift)
-            change = (above + below - 2 * vector(entries)) * (dW[k] / 4)
-            change += (above - below) * (integral(j, k) / s.sqrt_h / 2)
+            centre, shift = Y if j == k else s.x, s.sqrt_h * g.column(j)
+            plus, minus = s.at(entries, centre + shift), s.at(entries, centre - shift)
+            change = (plus + minus - 2 * vector(entries)) * (dW[k] / 4)
+            change += (plus - minus) * (I2(j, k) / s.sqrt_h / 2)
             for i, term in zip(column, change, strict=True):
                 terms[i].append(term)
     differences = vector(map(total, terms))
-    return s.x + s.h / 2 * (f + s.f(drifted + kick)) + kick + differences
+    return s.x + s.h / 2 * (f + s.f(Y + g_dW)) + g_dW + differences
 
 
 SCHEMES = [

@@ -1,10 +1,18 @@
-"""Anderson and Mattingly's weak trapezoidal scheme (Commun. Math. Sci. 9, 2011), theta = 1/2."""
+"""Anderson and Mattingly's weak trapezoidal scheme (Commun. Math. Sci. 9, 2011), theta = 1/2.
+
+Each column of g is a strength sigma_k(x) times a fixed direction nu_k. With two draws for each:
+
+    Y  = X + (h/2) f(X) + sum over k of nu_k sigma_k(X) sqrt(h/2) xi_k
+    X' = Y + (h/2) [2 f(Y) - f(X)]
+           + sum over k of nu_k sqrt(max(2 sigma_k(Y)^2 - sigma_k(X)^2, 0)) sqrt(h/2) xi'_k
+"""
 
 import numpy as np
 
-from ergostep.model.expression import ZERO, Expr, apply, wrap
+from ergostep.formula.expression import ZERO, Expr, apply, wrap
 from ergostep.model.sde import Column, Model
-from ergostep.schemes.step import Matrix, NotApplicable, Scheme, Stages, Vector, vector
+from ergostep.schemes.scheme import NotApplicable, Scheme
+from ergostep.schemes.stages import Matrix, Stages, Vector, vector
 
 
 def _factorise(model: Model, column: Column) -> tuple[Expr, Column]:
@@ -28,13 +36,13 @@ def _factorise(model: Model, column: Column) -> tuple[Expr, Column]:
 
 def trapezoidal(s: Stages) -> Vector:
     factors = [_factorise(s.model, column) for column in s.model.diffusion]
-    strength = vector(factor for factor, _ in factors)
-    directions = Matrix(len(s.x), [direction for _, direction in factors])
+    sigma = vector(factor for factor, _ in factors)
+    nu = Matrix(len(s.x), [direction for _, direction in factors])
     f, root_half = s.f(s.x), s.sqrt_h * 0.5**0.5
-    middle = s.x + s.h / 2 * f + directions @ (root_half * strength * s.draw())
-    variance = 2 * s.at(list(strength), middle) ** 2 - strength**2
+    Y = s.x + s.h / 2 * f + nu @ (root_half * sigma * s.draw())
+    variance = 2 * s.at(list(sigma), Y) ** 2 - sigma**2
     spread = vector(apply("sqrt", apply("max", v, ZERO)) for v in variance)
-    return middle + s.h / 2 * (2 * s.f(middle) - f) + directions @ (root_half * spread * s.draw())
+    return Y + s.h / 2 * (2 * s.f(Y) - f) + nu @ (root_half * spread * s.draw())
 
 
 SCHEMES = [

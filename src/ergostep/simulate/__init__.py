@@ -1,1 +1,1 @@
-"""From a symbolic step to block sums, through a Numba kernel vectorised across replicas."""
+"""From a chain to block sums, through a Numba kernel vectorised across replicas."""

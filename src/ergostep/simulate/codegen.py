@@ -1,13 +1,21 @@
-"""The source of a kernel, generated from a step. No text of the user's goes into it."""
+"""The source of a kernel, generated from a chain. No text of the user's goes into it."""
 
 import re
 from collections.abc import Container, Sequence
 from textwrap import indent
 
-from ergostep.model.expression import ROOT_STEP, STEP, Expr, walk
-from ergostep.schemes.step import Step
+from ergostep.formula.expression import (
+    ROOT_STEP,
+    STEP,
+    Expr,
+    apply,
+    multiples,
+    split_factor,
+    substitute,
+    walk,
+)
+from ergostep.schemes.chain import Chain
 from ergostep.simulate.kernel import Kernel
-from ergostep.simulate.optimise import carried, reuse_angles
 from ergostep.simulate.printer import NO_VECTOR_FORM, Printer
 
 # Rows of noise drawn at a time: few enough to stay in the first-level cache.
@@ -50,26 +58,26 @@ def advance(state, streams, noise, sums, faults, edges, blocks, step, decay):
 '''
 
 
-def generate(step: Step, summands: Sequence[Expr], *, decreasing: bool = False) -> Kernel:
-    """A kernel that repeats `step` and sums each of `summands`, taken before the state moves.
+def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
+    """A kernel that repeats the chain's step, and sums its accumulators before the state moves.
 
     With `decreasing`, the n-th step has the size step * n**-decay.
     """
-    model, d = step.model, step.model.dimension
-    outputs = reuse_angles([*step.next_state, *summands])
-    next_state, summands = outputs[:d], outputs[d:]
+    model, d = chain.model, chain.model.dimension
+    outputs = reuse_angles([*chain.next_state, *chain.summed])
+    next_state, accumulators = outputs[:d], outputs[d:]
     carry = {} if decreasing else carried(model.state, next_state, outputs)
     outputs += carry.values()
     state = [x.value for x in model.state]
     kept = [f"kept{i}" for i in range(len(carry))]
-    sums = [f"sum{i}" for i in range(len(summands))]
+    sums = [f"sum{i}" for i in range(len(accumulators))]
 
     outer = Printer({STEP: "h", ROOT_STEP: "sqrt_h"} | dict(zip(model.state, state, strict=True)))
     if not decreasing:
         varying = [expr for expr in walk(outputs) if not expr.uniform]
         outer.emit([arg for expr in varying for arg in expr.args if arg.uniform])
-    chunk = max(1, _CHUNK_ROWS // max(1, len(step.draws)))
-    draws, loads, rows = _noise_layout(step, chunk)
+    chunk = max(1, _CHUNK_ROWS // max(1, len(chain.draws)))
+    draws, loads, rows = _noise_layout(chain, chunk)
 
     # Kept values are recomputed from the state for each chunk, so the state alone can resume a run.
     before = outer.scope({})
@@ -77,7 +85,7 @@ def generate(step: Step, summands: Sequence[Expr], *, decreasing: bool = False) 
     before.lines += [f"{name} = {value}" for name, value in zip(kept, initial, strict=True)]
     before.lines += [*draws, " = ".join([*sums, "splat(0.0)"])]
 
-    body = outer.scope({xi: xi.value for xi in step.draws} | dict(zip(carry, kept, strict=True)))
+    body = outer.scope({xi: xi.value for xi in chain.draws} | dict(zip(carry, kept, strict=True)))
     if decreasing:
         body.lines += ["h = step * (first + n + 1.0) ** -decay", "sqrt_h = math.sqrt(h)"]
     body.lines += loads
@@ -91,7 +99,7 @@ def generate(step: Step, summands: Sequence[Expr], *, decreasing: bool = False) 
         row = f"sums, {len(sums)} * block + {i}"
         after += [f"store({row}, load({row}) + {name})", f"extent = fma(0.0, {name}, extent)"]
     for x, coordinate in zip(state, model.coordinates, strict=True):
-        after += [f"{x} = wrap({x}, {coordinate.period!r})"] if coordinate.period else []
+        after += coordinate.space.keep_inside(x)
         after += [f"extent = extent + abs({x})"]
 
     blocks = {
@@ -105,7 +113,7 @@ def generate(step: Step, summands: Sequence[Expr], *, decreasing: bool = False) 
     }
     called = set(re.findall(r"(?<![.\w])(\w+)\(", "\n".join(blocks.values()))) | {"where"}
     imports = sorted(n for n in called - _NOT_LANES if not n.startswith("draw_"))
-    noises = sorted(set(step.draws.values()))
+    noises = sorted(set(chain.draws.values()))
     source = _TEMPLATE.format(
         imports=", ".join(imports),
         sources="".join(f'draw_{noise} = noise_source("{noise}", WIDTH)\n' for noise in noises),
@@ -113,15 +121,15 @@ def generate(step: Step, summands: Sequence[Expr], *, decreasing: bool = False) 
         diverged=_DIVERGED,
         **blocks,
     )
-    cost = _cost(outputs, carry) + sum(_NOISE_COSTS[noise] for noise in step.draws.values())
-    return Kernel(source, d, len(sums), rows + _SPARE_ROWS, cost)
+    cost = _cost(outputs, carry) + sum(_NOISE_COSTS[noise] for noise in chain.draws.values())
+    return Kernel(chain.name, source, d, len(sums), rows + _SPARE_ROWS, cost)
 
 
-def _noise_layout(step: Step, chunk: int) -> tuple[list[str], list[str], int]:
+def _noise_layout(chain: Chain, chunk: int) -> tuple[list[str], list[str], int]:
     """The statements that draw a chunk's noise, those that load a step's, and the rows used."""
     draws, loads, first = [], [], 0
-    for noise in sorted(set(step.draws.values())):
-        names = [xi.value for xi, law in step.draws.items() if law == noise]
+    for noise in sorted(set(chain.draws.values())):
+        names = [xi.value for xi, law in chain.draws.items() if law == noise]
         draws.append(f"draw_{noise}(streams, noise, {first}, {len(names)} * count)")
         loads += [
             f"{xi} = load(noise, {len(names)} * n + {first + k})" for k, xi in enumerate(names)
@@ -152,3 +160,47 @@ def _cost(outputs: Sequence[Expr], known: Container[Expr]) -> float:
         elif expr.args and not expr.uniform:
             cost += 300 if expr.op in NO_VECTOR_FORM else _COSTS.get(expr.op, 25)
     return cost
+
+
+_TRIG = ("sin", "cos")
+# Each doubling of an angle can quadruple the absolute error, so stop at about 16 ulp.
+_MAX_MULTIPLE = 4
+
+
+def reuse_angles(outputs: Sequence[Expr]) -> list[Expr]:
+    """Get the sine and cosine of n*x from those of x, where the step needs those anyway."""
+    angles = list(dict.fromkeys(e.args[0] for e in walk(outputs) if e.op in _TRIG))
+    present, rewrites = set(angles), dict[Expr, Expr]()
+    for angle in angles:
+        factor, rest = split_factor(angle)
+        for n in range(_MAX_MULTIPLE, 1, -1) if factor.op == "constant" else ():
+            if (base := rest * (factor.value / n)) in present:
+                sine, cosine = multiples(apply("sin", base), apply("cos", base), n)[-1]
+                rewrites |= {apply("sin", angle): sine, apply("cos", angle): cosine}
+                break
+    return substitute(outputs, rewrites)
+
+
+def carried(
+    state: Sequence[Expr], next_state: Sequence[Expr], outputs: Sequence[Expr]
+) -> dict[Expr, Expr]:
+    """Functions of the state that the step before has already evaluated, with their next values.
+
+    This is how a force at the end of one step serves the start of the next.
+    """
+    order = walk(outputs)
+    present = set(order) | {apply(f, e.args[0]) for e in order if e.op in _TRIG for f in _TRIG}
+    of_state, costly = set(state), set[Expr]()
+    for expr in order:
+        if expr.args and all(arg in of_state or arg.uniform for arg in expr.args):
+            of_state.add(expr)
+            if (not expr.uniform and (len(expr.args) == 1 or not costly.isdisjoint(expr.args))) or (
+                expr.op != "add" and not any(arg.uniform for arg in expr.args)
+            ):
+                costly.add(expr)
+    candidates = [expr for expr in order if expr in costly and expr.op != "solve"]
+    later = substitute(candidates, dict(zip(state, next_state, strict=True)))
+    present -= of_state
+    known = {now: then for now, then in zip(candidates, later, strict=True) if then in present}
+    used = {arg for expr in walk(outputs, known) for arg in expr.args} | set(outputs)
+    return {now: then for now, then in known.items() if now in used}

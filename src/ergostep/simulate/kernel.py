@@ -1,44 +1,41 @@
-"""A generated kernel: its name, its cost and how many replicas it should hold."""
+"""A generated kernel, and a batch of replicas that advance together in its lanes."""
 
-import ast
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
 
+import numpy as np
+
 from ergostep.files import digest
 from ergostep.simulate import machine
+from ergostep.simulate.streams import seed_streams
 
 WIDEST = 64
-# What a kernel's numbers depend on besides its own source.
 _RUNTIME = ("lanes", "maths", "rows", "streams", "vector")
 
 
 @cache
 def _runtime_digest() -> str:
-    """Of the code alone: a new comment or docstring must not discard finished simulations."""
-    code = []
-    for name in _RUNTIME:
-        tree = ast.parse(Path(__file__).with_name(f"{name}.py").read_text(encoding="utf-8"))
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
-                node.value.value = ""
-        code.append(ast.unparse(tree))
-    return digest(code)
+    """Of the files that are compiled into every kernel."""
+    return digest([Path(__file__).with_name(f"{name}.py").read_bytes() for name in _RUNTIME])
 
 
 @dataclass(frozen=True)
 class Kernel:
+    chain: str
+    """The name of the chain that it runs."""
     source: str
     """Python source that lacks only a value for WIDTH."""
     dimension: int
-    summands: int
+    accumulators: int
     noise_rows: int
     cost: float
     """Roughly how many multiply-adds one step takes."""
 
     @cached_property
     def name(self) -> str:
+        """Of its machine code, which is cheap to make again. Runs do not depend on it."""
         return digest(self.source, _runtime_digest())
 
     @property
@@ -68,3 +65,42 @@ class Kernel:
 def lanes_for(replicas: int) -> int:
     """The most lanes that this many replicas can use."""
     return min(WIDEST, max(4, 1 << (replicas - 1).bit_length()))
+
+
+def _aligned(rows: int, width: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    room = np.zeros(rows * width + 8)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + rows * width].reshape(rows, width)
+
+
+class Batch:
+    """Replicas `first` to `first + width`. Its three arrays are all that a run needs to resume."""
+
+    def __init__(
+        self, kernel: Kernel, cache: Path, width: int, start: Sequence[float], key: str, first: int
+    ) -> None:
+        self.kernel, self.width = kernel, width
+        self.state = _aligned(kernel.dimension, width)
+        self.state[:] = np.array(start)[:, None]
+        self.streams = seed_streams(key, first, width)
+        self.faults = np.zeros((2, width))
+        """The step by which each replica was lost, or 0; and whether an implicit solve failed."""
+        self._advance = kernel.compile(width, cache)
+        self._noise = _aligned(kernel.noise_rows, width)
+
+    def advance(self, edges: np.ndarray, step: float, decay: float = 0.0) -> np.ndarray:
+        """Sums between neighbouring `edges`, indexed [replica, accumulator, block]."""
+        sums = _aligned((len(edges) - 1) * self.kernel.accumulators, self.width)
+        edges = np.ascontiguousarray(edges, np.int64)
+        arrays = self.state, self.streams, self._noise, sums, self.faults, edges
+        self._advance(*(array.ctypes.data for array in arrays), len(edges) - 1, step, decay)
+        return sums.reshape(-1, self.kernel.accumulators, self.width).T
+
+
+def batches(
+    kernel: Kernel, cache: Path, start: Sequence[float], key: str, replicas: int
+) -> Iterator[Batch]:
+    """Batches that hold the first `replicas` replicas, and a few more if the last is not full."""
+    width = kernel.width(replicas)
+    return (Batch(kernel, cache, width, start, key, first) for first in range(0, replicas, width))

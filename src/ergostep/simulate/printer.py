@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from textwrap import indent
 
-from ergostep.model import implicit
-from ergostep.model.expression import Expr, walk
+from ergostep.formula import implicit
+from ergostep.formula.expression import Expr, walk
 
 NO_VECTOR_FORM = {"asin", "acos", "atan", "asinh", "acosh", "atanh", "erf"}
 _LONGEST_INLINE = 50

@@ -1,15 +1,24 @@
-"""A run: one scheme, noise and step, for however many replicas."""
+"""A run: one method at one step, for however many replicas. Its name, blocks and burn-in."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from ergostep.files import digest
-from ergostep.simulate.kernel import Kernel
+from ergostep.simulate.kernel import Kernel, batches
 
+NUMERICS = 1
+"""The version of all that turns a run's mathematics into its bits: the generated arithmetic, the
+elementary functions, the streams, the blocks and the choice of a burn-in. Raise it when any of them
+changes, which makes every study simulate again. tests/simulate/test_numerics.py says when."""
+
+# The start's influence falls to exp(-16), or 1e-7, of what it was.
+RELAXATIONS = 16
+_PILOT_REPLICAS, _PILOT_BLOCKS = 16, 16
 # Many replicas give an error bar by themselves, so fine blocks are kept only for the first ones.
 # The rule cannot depend on the number of replicas, or adding some would invalidate the others.
 DETAILED_REPLICAS = 256
@@ -21,14 +30,14 @@ def count_steps(time: float, step: float) -> int:
     return math.floor(time / step + 0.5)
 
 
-def edges_of(steps: int, blocks: int) -> np.ndarray:
+def edges_of(length: int, blocks: int) -> np.ndarray:
     """Edges of blocks whose lengths differ by one step at most."""
-    return np.array([steps * i // blocks for i in range(blocks + 1)], np.int64)
+    return np.array([length * i // blocks for i in range(blocks + 1)], np.int64)
 
 
-def block_edges(steps: int) -> np.ndarray:
+def block_edges(length: int) -> np.ndarray:
     """A power of two of blocks, so that they can be merged in pairs."""
-    return edges_of(steps, min(FINE_BLOCKS, 1 << (steps.bit_length() - 1)))
+    return edges_of(length, min(FINE_BLOCKS, 1 << (length.bit_length() - 1)))
 
 
 def coarsen(sums: np.ndarray, blocks: int = COARSE_BLOCKS) -> np.ndarray:
@@ -45,20 +54,63 @@ class Run:
     stream: str
     """The key of the random streams."""
     step: float
-    steps: int
+    length: int
+    """The number of steps that are averaged."""
     burn: int | Literal["gap", "pilot"]
     """The steps discarded first, or how they are to be chosen."""
 
+    @property
+    def settings(self) -> tuple[object, ...]:
+        """What a replica depends on, besides the chain and the numerics."""
+        return self.start, self.stream, self.step, self.length, self.burn
+
     @cached_property
+    def meaning(self) -> str:
+        """A digest of the run as mathematics, which no edit to ergostep changes."""
+        return digest(self.kernel.chain, *self.settings)
+
+    @property
     def name(self) -> str:
-        """A digest of all that a replica's numbers depend on."""
-        return digest(self.kernel.name, self.start, self.stream, self.step, self.steps, self.burn)
+        return f"{self.meaning}-{NUMERICS}"
 
     @cached_property
     def edges(self) -> np.ndarray:
-        return block_edges(self.steps)
+        return block_edges(self.length)
 
     @property
     def seconds(self) -> float:
         """A rough time for each replica."""
-        return (self.steps + (self.burn if isinstance(self.burn, int) else 0)) * self.kernel.seconds
+        return (
+            self.length + (self.burn if isinstance(self.burn, int) else 0)
+        ) * self.kernel.seconds
+
+
+def choose_burn_steps(run: Run, gap: float, cache: Path) -> int:
+    """The same for every shard of a run. It is at most ten times the averaged time."""
+    if isinstance(run.burn, int):
+        return run.burn
+    if run.burn == "gap" and gap > 0:
+        return min(math.ceil(float(f"{RELAXATIONS / gap:.2g}") / run.step), 10 * run.length)
+    return _pilot(run, cache)
+
+
+def _pilot(run: Run, cache: Path) -> int:
+    """Double a few separate trajectories until their second half shows no drift and no memory."""
+    group = list(batches(run.kernel, cache, run.start, f"pilot {run.stream}", _PILOT_REPLICAS))
+    done, more = 0, 128
+    while done + more <= max(run.length, 256):
+        edges = done + edges_of(more, _PILOT_BLOCKS)
+        sums = np.concatenate([batch.advance(edges, run.step) for batch in group])
+        if not np.isfinite(sums).all() or (done and _settled(coarsen(sums, 8))):
+            return done + more
+        done += more
+        more = done
+    return run.length
+
+
+def _settled(sums: np.ndarray) -> bool:
+    centred = sums - sums.mean(axis=(0, 2), keepdims=True)
+    variance = np.mean(centred**2, axis=(0, 2)) + 1e-26 * np.mean(sums**2, axis=(0, 2))
+    memory = np.mean(centred[..., 1:] * centred[..., :-1], axis=(0, 2))
+    drift = centred[..., :2].mean(axis=(0, 2))
+    return bool(np.all((memory <= 0.25 * variance) & (drift**2 * 2 * len(sums) <= 9 * variance)))

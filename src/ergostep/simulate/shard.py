@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ergostep.files import atomic
-from ergostep.simulate.batch import Batch
+from ergostep.simulate.kernel import Batch
 from ergostep.simulate.run import COARSE_BLOCKS, DETAILED_REPLICAS, Run, coarsen, edges_of
 
 _CHECKPOINT_VERSION = 1
@@ -17,7 +17,7 @@ _SLICE_SECONDS = 0.2
 
 @dataclass
 class Shard:
-    """What is kept of replicas `first` onward. Sums are indexed [replica, summand, block]."""
+    """What is kept of replicas `first` onward. Sums are indexed [replica, accumulator, block]."""
 
     first: int
     burn_steps: int
@@ -41,12 +41,12 @@ class Simulation:
         self.edges = np.concatenate([burn[:-1], burn_steps + run.edges])
         self.blocks = len(run.edges) - 1
         detailed = max(0, min(stop, DETAILED_REPLICAS) - first)
-        summands = run.kernel.summands
+        accumulators = run.kernel.accumulators
         self.shard = Shard(
             first,
             burn_steps,
-            coarse=np.zeros((self.count, summands, min(COARSE_BLOCKS, self.blocks))),
-            fine=np.zeros((detailed, summands, self.blocks)),
+            coarse=np.zeros((self.count, accumulators, min(COARSE_BLOCKS, self.blocks))),
+            fine=np.zeros((detailed, accumulators, self.blocks)),
             faults=np.zeros((self.count, 2), np.int64),
         )
         self.done = 0
@@ -56,13 +56,13 @@ class Simulation:
         run = self.run
         first = self.shard.first + self.done
         self.batch = Batch(run.kernel, self.cache, self.width, run.start, run.stream, first)
-        self.sums = np.zeros((self.width, run.kernel.summands, len(self.edges) - 1))
+        self.sums = np.zeros((self.width, run.kernel.accumulators, len(self.edges) - 1))
         self.position = 0
 
     def finish(self, checkpoint: Path | None = None, every: float = 5.0) -> Shard:
         """Run to the end, resuming from `checkpoint` and saving to it every so many seconds."""
         if checkpoint:
-            self._restore(checkpoint)
+            self.restore(checkpoint)
         due = time.monotonic() + every / 5
         while self.done < self.count:
             self._advance()
@@ -108,7 +108,7 @@ class Simulation:
                 file, allow_pickle=False, counts=counts, seconds=shard.seconds, **self._arrays()
             )
 
-    def _restore(self, path: Path) -> None:
+    def restore(self, path: Path) -> None:
         """A checkpoint that is missing or damaged costs only time: the run starts afresh."""
         try:
             with path.open("rb") as file, np.load(file) as archive:

@@ -1,7 +1,6 @@
 """Shards on disk: a Parquet row for each replica, with checksums."""
 
 import json
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -47,10 +46,6 @@ def write_shard(path: str | Path, shard: Shard) -> None:
         pq.write_table(
             table, file, compression="none", use_dictionary=False, write_page_checksum=True
         )
-
-
-def read_shards(paths: Iterable[Path]) -> Iterator[Shard]:
-    return map(read_shard, paths)
 
 
 def read_shard(path: str | Path) -> Shard:

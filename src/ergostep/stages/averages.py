@@ -7,17 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ergostep.estimate.average import NEVER_VARIED, Average, Theory, average
+from ergostep.estimate.average import Average, Theory, average
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.moments import Moments
-from ergostep.model.expression import Expr, corners
-from ergostep.resolve.runs import Ladder, ladders_of
-from ergostep.resolve.study import ModelStudy
+from ergostep.formula.expression import Expr, corners
+from ergostep.records import AverageRow, BlockingRow, CostRow, MethodKey, ReferenceRow
 from ergostep.simulate.run import Run, coarsen
 from ergostep.simulate.shard import Shard
-from ergostep.simulate.store import read_shards
-from ergostep.status import is_unsound_model
-from ergostep.tables import Row, read_rows, write_table
+from ergostep.simulate.store import read_shard
+from ergostep.status import OK, Cause, Status
+from ergostep.study.runs import ladders_of
+from ergostep.study.study import ModelStudy
+from ergostep.tables import Tables, write_table
 
 
 @dataclass
@@ -34,28 +35,23 @@ class _Losses:
         self.first = float(times.min(initial=self.first))
         self.last = float(times.max(initial=self.last))
 
-    def row(self, replicas: int) -> Row:
-        what = "diverged: {} blew up or stopped being finite"
-        if self.unsolved:
-            what = "solve failed: in {} the implicit equation had no unique solution"
+    def status(self, replicas: int) -> Status:
+        share = f"{self.count} of {replicas} replicas"
         when = f"the first by time {self.first:.3g} and the last by {self.last:.3g}"
-        return {
-            "lost_replicas": self.count,
-            "first_lost_time": self.first,
-            "last_lost_time": self.last,
-            "status": (
-                f"{what.format(f'{self.count} of {replicas} replicas')}, {when}. Use a smaller step"
-            ),
-        }
+        cause, what = Cause.DIVERGED, f"{share} blew up or stopped being finite"
+        if self.unsolved:
+            cause = Cause.SOLVE_FAILED
+            what = f"in {share} the implicit equation had no unique solution"
+        return Status(cause, f"{what}, {when}. Use a smaller step")
 
 
 class Reduction:
     """One run's shards, taken in order of replica."""
 
     def __init__(self, run: Run, replicas: int, shards: Iterable[Shard]) -> None:
-        self.run, self.counts = run, np.diff(run.edges)
-        self.moments = [Moments(coarsen(self.counts)) for _ in range(run.kernel.summands)]
-        self.losses, self.seconds, self.steps = _Losses(), 0.0, 0.0
+        self.run, self.replicas, self.counts = run, replicas, np.diff(run.edges)
+        self.moments = [Moments(coarsen(self.counts)) for _ in range(run.kernel.accumulators)]
+        self.losses, self.seconds, self.lane_steps = _Losses(), 0.0, 0.0
         fine = []
         for shard in shards:
             # A shard may be left from a study with more replicas.
@@ -63,125 +59,121 @@ class Reduction:
             self.burn_in = shard.burn_steps * run.step
             self.losses.add(shard.faults[wanted], run.step)
             self.seconds += shard.seconds
-            self.steps += shard.lane_steps
+            self.lane_steps += shard.lane_steps
             fine += [shard.fine[wanted]] if len(shard.fine) else []
             for k, moments in enumerate(self.moments):
                 moments.add(shard.coarse[wanted, k])
         self.fine = np.concatenate(fine)
 
-    def average(self, summand: int, theory: Theory | None) -> Average:
-        sums = np.ascontiguousarray(self.fine[:, summand])
+    def row(self, key: MethodKey, observable: str) -> AverageRow:
+        """All but the estimate."""
+        run, losses = self.run, self.losses
+        return AverageRow(
+            method=key,
+            step=run.step,
+            observable=observable,
+            time=run.length * run.step,
+            burn_in=self.burn_in,
+            replicas=self.replicas,
+            lost_replicas=losses.count,
+            first_lost_time=losses.first,
+            last_lost_time=losses.last,
+            status=losses.status(self.replicas) if losses.count else OK,
+        )
+
+    def average(self, accumulator: int, theory: Theory | None) -> Average:
+        sums = np.ascontiguousarray(self.fine[:, accumulator])
         return average(
-            sums, self.counts, self.run.step, self.burn_in, theory, self.moments[summand]
+            sums, self.counts, self.run.step, self.burn_in, theory, self.moments[accumulator]
         )
 
 
-def write_averages(study: ModelStudy, shards: Sequence[Path], folder: Path) -> None:
-    """A run's shards are those in the folder with its name."""
-    files: dict[str, list[Path]] = {}
-    for path in sorted(set(shards), key=lambda path: int(path.stem.partition("-")[0])):
-        files.setdefault(path.parent.name, []).append(path)
-    references = {row["observable"]: row for row in read_rows(folder, "reference")}
-    tables: dict[str, list[Row]] = {"averages": [], "blocking": [], "cost": []}
+def write_averages(
+    study: ModelStudy, shards: Mapping[str, Sequence[str | Path]], folder: Path
+) -> None:
+    """`shards` has each run's files in order of replica, by the run's name."""
+    references = Tables(folder).references
+    averages: list[AverageRow] = []
+    blocking: list[BlockingRow] = []
+    costs: list[CostRow] = []
     for key, ladder in ladders_of(study).items():
         for run in ladder.runs:
-            reduction = Reduction(run, study.spec.replicas, read_shards(files[run.name]))
-            for name, row in _rows(study, ladder, reduction, references):
-                tables[name].append(key._asdict() | {"step": run.step} | row)
-    for name, rows in tables.items():
-        write_table(folder, name, rows, study.provenance)
-
-
-def _rows(
-    study: ModelStudy, ladder: Ladder, reduction: Reduction, references: Mapping[str, Row]
-) -> Iterator[tuple[str, Row]]:
-    run, replicas = reduction.run, study.spec.replicas
-    speed = reduction.steps / max(reduction.seconds, 1e-9)
-    yield "cost", {"seconds": reduction.seconds, "steps_per_second": speed}
-    common = {"time": run.steps * run.step, "burn_in": reduction.burn_in, "replicas": replicas}
-    for name, observable in study.observables.items():
-        row = common | {"observable": name, "lost_replicas": 0}
-        if reduction.losses.count:
-            yield "averages", row | reduction.losses.row(replicas)
-            continue
-        found = reduction.average(
-            ladder.summands[name], theory_of(references[name], study.spec.control_variates)
-        )
-        if _is_identity(study, observable.function, found):
-            value = float(f"{study.model.at([observable.function], study.start)[0]:.15g}")
-            found = Average(Estimate(value, 0.0, math.inf), finite_time_bias=0.0)
-        elif is_unsound_model(references[name]["status"]):
-            found = replace(found, status=references[name]["status"])
-        elif found.status == NEVER_VARIED and _is_cancelled(study, observable.function):
-            mean = found.estimate.mean
-            found = Average(
-                replace(found.estimate, std_error=1e-14 * abs(mean), freedom=30),
-                finite_time_bias=0.0,
+            reduction = Reduction(run, study.replicas, map(read_shard, shards[run.name]))
+            seconds = reduction.seconds
+            speed = reduction.lane_steps / max(seconds, 1e-9)
+            costs.append(
+                CostRow(method=key, step=run.step, seconds=seconds, steps_per_second=speed)
             )
-        yield "averages", row | average_row(found, run.step, study.spec.confidence)
-        yield from (
-            ("blocking", level | {"observable": name}) for level in blocking_rows(found, run.step)
-        )
+            for name in study.observables:
+                row = reduction.row(key, name)
+                if not reduction.losses.count:
+                    found = _average(study, reduction, ladder.chain.place(name), references[name])
+                    row = with_average(row, found, run.step, study.confidence)
+                    blocking += blocking_rows(row, found, run.step)
+                averages.append(row)
+    write_table(folder, AverageRow, averages, study.provenance)
+    write_table(folder, BlockingRow, blocking, study.provenance)
+    write_table(folder, CostRow, costs, study.provenance)
 
 
-def theory_of(reference: Row, controlled: bool) -> Theory | None:
+def _average(
+    study: ModelStudy, reduction: Reduction, place: int, reference: ReferenceRow
+) -> Average:
+    quantity = study.quantities[reference.observable]
+    found = reduction.average(place, theory_of(reference, study.control_variates))
+    stuck = found.status.cause is Cause.NEVER_VARIED
+    if (stuck or quantity.function.uniform) and (
+        value := quantity.constant_value(study.model)
+    ) is not None:
+        return Average(Estimate(value, 0.0, math.inf), finite_time_bias=0.0)
+    if reference.status.faults_model:
+        return replace(found, status=reference.status)
+    if stuck and _is_cancelled(study, quantity.function):
+        rounding = 1e-14 * abs(found.estimate.mean)
+        return Average(Estimate(found.estimate.mean, rounding, 30), finite_time_bias=0.0)
+    return found
+
+
+def theory_of(reference: ReferenceRow, controlled: bool) -> Theory | None:
     """Control variates change the variance and the start's bias, and leave the gap."""
-    if math.isnan(reference["spectral_gap"]):
+    if math.isnan(reference.spectral_gap):
         return None
     if controlled:
-        return Theory(math.nan, reference["spectral_gap"], math.nan)
-    return Theory(
-        reference["asymptotic_variance"], reference["spectral_gap"], reference["psi_start"]
-    )
-
-
-def _is_identity(study: ModelStudy, function: Expr, found: Average) -> bool:
-    """Whether it is constant everywhere. An indicator that was never hit only looks so."""
-    if function.uniform:
-        return True
-    return (
-        found.status == NEVER_VARIED
-        and not corners([function])
-        and study.model.is_constant([function])
-    )
+        return Theory(math.nan, reference.spectral_gap, math.nan)
+    return Theory(reference.asymptotic_variance, reference.spectral_gap, reference.psi_start)
 
 
 def _is_cancelled(study: ModelStudy, function: Expr) -> bool:
     """Whether an exact control variate may have left only rounding."""
-    return study.spec.control_variates and bool(study.model.diffusion) and not corners([function])
+    return study.control_variates and bool(study.model.diffusion) and not corners([function])
 
 
-def interval(estimate: Estimate, confidence: float) -> Row:
-    half = estimate.half_width(confidence)
-    return {
-        "mean": estimate.mean,
-        "std_error": estimate.std_error,
-        "ci_low": estimate.mean - half,
-        "ci_high": estimate.mean + half,
-    }
-
-
-def average_row(found: Average, spacing: float, confidence: float) -> Row:
-    return interval(found.estimate, confidence) | {
-        "degrees_of_freedom": float(found.estimate.freedom),
-        "block_time": found.chosen.length * spacing if found.chosen else math.nan,
-        "finite_time_bias": found.finite_time_bias,
-        "status": found.status,
-    }
-
-
-def blocking_rows(found: Average, spacing: float) -> list[Row]:
-    """Scaled to all replicas, where only the first ones kept fine blocks."""
-    scale = (
-        found.estimate.std_error / found.chosen.std_error
-        if found.chosen and found.chosen.std_error
-        else 1.0
+def with_average(row: AverageRow, found: Average, spacing: float, confidence: float) -> AverageRow:
+    """`spacing` is the time between samples."""
+    low, high = found.estimate.interval(confidence)
+    return replace(
+        row,
+        mean=found.estimate.mean,
+        std_error=found.estimate.std_error,
+        ci_low=low,
+        ci_high=high,
+        degrees_of_freedom=float(found.estimate.freedom),
+        block_time=found.chosen.length * spacing if found.chosen else math.nan,
+        finite_time_bias=found.finite_time_bias,
+        status=found.status,
     )
-    return [
-        {
-            "block_time": level.length * spacing,
-            "blocks": level.blocks,
-            "std_error": scale * level.std_error,
-        }
-        for level in found.levels
-    ]
+
+
+def blocking_rows(row: AverageRow, found: Average, spacing: float) -> Iterator[BlockingRow]:
+    """Scaled to all replicas, where only the first ones kept fine blocks."""
+    chosen = found.chosen
+    scale = found.estimate.std_error / chosen.std_error if chosen and chosen.std_error else 1.0
+    for blocking in found.curve:
+        yield BlockingRow(
+            method=row.method,
+            step=row.step,
+            observable=row.observable,
+            block_time=blocking.length * spacing,
+            blocks=blocking.blocks,
+            std_error=scale * blocking.std_error,
+        )

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ergostep.claims import convergence, fluctuation, measures
-from ergostep.claims.bench import Bench, Results
+from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import INCONCLUSIVE, Curve, Finding
-from ergostep.reference.refine import Unavailable
-from ergostep.resolve.study import ModelStudy
-from ergostep.status import OK
-from ergostep.tables import CLAIM_TABLES, Row, read_rows, write_table
+from ergostep.records import CLAIM_TABLES, RECORDS, ClaimCurveRow, ClaimRow
+from ergostep.status import OK, Cause, Status, Unavailable
+from ergostep.study.study import ModelStudy
+from ergostep.tables import read_rows, write_table
 
 # Each experiment, with the label to give a row if it cannot be run.
-EXPERIMENTS: dict[str, tuple[Callable[[Bench], Results], str]] = {
+EXPERIMENTS: dict[str, tuple[Callable[[Experiment], Outcomes], str]] = {
     "assumption": (convergence.assumption, "ass:standing"),
     "bias": (convergence.bias, "thm:veryBasicConv"),
     "mean_square": (convergence.mean_square, "thm:basicConv"),
@@ -31,57 +32,72 @@ EXPERIMENTS: dict[str, tuple[Callable[[Bench], Results], str]] = {
 }
 # These concern the order of a scheme. The others are run with the study's first scheme alone.
 _FOR_EVERY_METHOD = {"bias", "paths", "expansion", "distance", "stein"}
-_VAGUE = "too faint: the measurement is not sharp enough to decide"
 
 
 def write_claim(
     study: ModelStudy, claim: str, results: Path, cache: Path, folder: Path, seconds: float = 4.0
 ) -> None:
-    findings: list[Row] = []
-    curves: list[Row] = []
-    experiment, label = EXPERIMENTS[claim]
+    findings: list[ClaimRow] = []
+    curves: list[ClaimCurveRow] = []
+    measure, label = EXPERIMENTS[claim]
     for method in study.methods if claim in _FOR_EVERY_METHOD else study.methods[:1]:
-        bench = Bench(study, method, results, cache, seconds)
-        key = {"study": study.source.name, "claim": claim} | method.key._asdict()
+        experiment = Experiment(study, method, results, cache, seconds)
+        blank = ClaimRow(
+            study=study.name,
+            claim=claim,
+            method=method.key,
+            label=label,
+            quantity="not measured",
+            observable=experiment.observable,
+            verdict=INCONCLUSIVE,
+        )
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
-                for result in experiment(bench):
-                    if isinstance(result, Finding):
-                        findings.append(key | _finding(result) | {"observable": bench.observable})
+                for outcome in measure(experiment):
+                    if isinstance(outcome, Finding):
+                        findings.append(_finding(blank, outcome))
                     else:
-                        curves += [key | point for point in _points(result)]
+                        curves += _points(blank, outcome)
         except Unavailable as reason:
-            rest = {"quantity": "not measured", "verdict": INCONCLUSIVE, "status": str(reason)}
-            findings.append(key | rest | {"label": label, "observable": bench.observable})
-    write_table(folder, "claims", findings, {})
-    write_table(folder, "claim_curves", curves, {})
+            findings.append(replace(blank, status=reason.status))
+    write_table(folder, ClaimRow, findings, {})
+    write_table(folder, ClaimCurveRow, curves, {})
 
 
-def _finding(finding: Finding) -> Row:
+def _finding(blank: ClaimRow, finding: Finding) -> ClaimRow:
     value, error = map(float, finding.measured)
-    return {
-        "label": finding.label,
-        "quantity": finding.quantity,
-        "predicted": float(finding.predicted),
-        "measured": value,
-        "error": error,
-        "tolerance": float(finding.tolerance),
-        "at_least": finding.at_least,
-        "verdict": finding.verdict,
-        "note": finding.note or None,
-        "status": _VAGUE if finding.verdict == INCONCLUSIVE else OK,
-    }
+    return replace(
+        blank,
+        label=finding.label,
+        quantity=finding.quantity,
+        predicted=float(finding.predicted),
+        measured=value,
+        error=error,
+        tolerance=float(finding.tolerance),
+        at_least=finding.at_least,
+        verdict=finding.verdict,
+        note=finding.note or None,
+        status=Status(Cause.TOO_FAINT) if finding.verdict == INCONCLUSIVE else OK,
+    )
 
 
-def _points(curve: Curve) -> Iterator[Row]:
+def _points(claim: ClaimRow, curve: Curve) -> Iterator[ClaimCurveRow]:
     errors = [math.nan] * len(curve.x) if curve.error is None else curve.error
     for x, y, error in zip(curve.x, curve.y, errors, strict=True):
-        about = {"panel": curve.panel, "curve": curve.name, "style": curve.style}
-        yield about | {"x": float(x), "y": float(y), "error": float(error)}
+        yield ClaimCurveRow(
+            study=claim.study,
+            claim=claim.claim,
+            method=claim.method,
+            panel=curve.panel,
+            curve=curve.name,
+            style=curve.style,
+            x=float(x),
+            y=float(y),
+            error=float(error),
+        )
 
 
 def collect_claims(parts: Sequence[Path], provenance: Mapping[str, Any], folder: Path) -> None:
-    for name in CLAIM_TABLES:
-        write_table(
-            folder, name, [row for part in parts for row in read_rows(part, name)], provenance
-        )
+    for record in (RECORDS[name] for name in CLAIM_TABLES):
+        rows = [row for part in parts for row in read_rows(part, record)]
+        write_table(folder, record, rows, provenance)

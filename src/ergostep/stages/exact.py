@@ -1,114 +1,116 @@
-"""The tables `exact`, `expansion` and `conditions`: first for each method, then for the study."""
+"""The tables `exact`, `expansion` and `conditions` of one method, which need no reference."""
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from ergostep.model.sde import Model
+from ergostep.records import ConditionsRow, ExactRow, ExpansionRow
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.exact import MAX_DIMENSION, scheme_law
+from ergostep.reference.expansion import bias_expansion
 from ergostep.reference.grid import Grid, Orders
 from ergostep.reference.poisson import working_grid
-from ergostep.reference.refine import Unavailable
-from ergostep.reference.series import bias_series
-from ergostep.reference.standing import check_standing
-from ergostep.resolve.study import Method, ModelStudy
-from ergostep.stages.reference import require_sound
-from ergostep.status import INCONSISTENT, OK
-from ergostep.tables import Row, write_table
-
-UNRESOLVED = "unresolved: no affordable grid fixes every value"
+from ergostep.schemes.scheme import Method
+from ergostep.stages.reference import require_solvable
+from ergostep.status import OK, Cause, Status, Unavailable
+from ergostep.study.study import ModelStudy
+from ergostep.tables import write_table
 
 
 @cache
 def start_grid(study: ModelStudy) -> Grid:
     if study.model.dimension > MAX_DIMENSION:
         raise Unavailable(
-            f"too many dimensions: a scheme's own law is solved for in up to {MAX_DIMENSION}"
+            Cause.TOO_MANY_DIMENSIONS, f"a scheme's own law is solved for in up to {MAX_DIMENSION}"
         )
-    require_sound(study, check_standing(study.model))
+    require_solvable(study)
     return working_grid(study.model, study.functions, 1e-6)
 
 
 def write_method(study: ModelStudy, method: Method, folder: Path) -> None:
-    """What needs no reference: the bias is still to be filled in, and power 0 holds a mean."""
+    """The bias is still to be filled in, and power 0 holds a mean."""
     try:
         start_grid(study)
-        exact = [row for h in study.spec.steps for row in _exact(study, method, h)]
+        exact = [row for h in study.steps for row in _exact(study, method, h)]
         expansion = list(_expansion(study, method))
     except Unavailable as reason:
-        exact, expansion = unavailable(study.observables, study.spec.steps, str(reason))
-    tables = {"exact": exact, "expansion": expansion, "conditions": [_conditions(method)]}
-    for name, rows in tables.items():
-        write_table(folder, name, (row | method.key._asdict() for row in rows), {})
+        exact = [row for h in study.steps for row in _no_law(study, method, h, reason.status)]
+        expansion = list(_no_expansion(study, method, reason.status))
+    write_table(folder, ExactRow, exact, {})
+    write_table(folder, ExpansionRow, expansion, {})
+    write_table(folder, ConditionsRow, [_conditions(method)], {})
 
 
-def unavailable(
-    observables: Iterable[str], steps: Sequence[float], status: str
-) -> tuple[list[Row], list[Row]]:
-    """Rows of `exact` and of `expansion` that have only a status."""
-    return (
-        [{"step": h, "observable": name, "status": status} for h in steps for name in observables],
-        [
-            {"power": p, "observable": name, "status": status}
-            for name in observables
-            for p in (1, 2, 3)
-        ],
-    )
+def _no_law(study: ModelStudy, method: Method, h: float, status: Status) -> Iterator[ExactRow]:
+    for name in study.observables:
+        yield ExactRow(method=method.key, step=h, observable=name, status=status)
 
 
-def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[Row]:
+def _no_expansion(study: ModelStudy, method: Method, status: Status) -> Iterator[ExpansionRow]:
+    for name, power in itertools.product(study.observables, (1, 2, 3)):
+        yield ExpansionRow(method=method.key, observable=name, power=power, status=status)
+
+
+def _resolved(value: float) -> Status:
+    return Status(Cause.UNRESOLVED) if math.isnan(value) else OK
+
+
+def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
     try:
-        law = scheme_law(method.step, h, study.functions, start_grid(study))
+        law = scheme_law(method.chain, h, study.functions, start_grid(study))
     except Unavailable as reason:
-        yield from unavailable(study.observables, [h], str(reason))[0]
+        yield from _no_law(study, method, h, reason.status)
         return
     for i, name in enumerate(study.observables):
         mean, variance = float(law.mean[i]), float(law.asymptotic_variance[i])
-        yield {
-            "step": h,
-            "observable": name,
-            "mean": mean,
-            "asymptotic_variance": max(variance, 0.0),
-            "error": float(law.mean_error[i]),
-            "variance_error": float(law.variance_error[i]),
-            "status": UNRESOLVED if math.isnan(mean + variance) else OK,
-        }
+        yield ExactRow(
+            method=method.key,
+            step=h,
+            observable=name,
+            mean=mean,
+            asymptotic_variance=max(variance, 0.0),
+            error=float(law.mean_error[i]),
+            variance_error=float(law.variance_error[i]),
+            status=_resolved(mean + variance),
+        )
 
 
-def _expansion(study: ModelStudy, method: Method) -> Iterator[Row]:
+def _expansion(study: ModelStudy, method: Method) -> Iterator[ExpansionRow]:
     try:
-        series = bias_series(method.step, study.functions, start_grid(study))
+        found = bias_expansion(method.chain, study.functions, start_grid(study))
     except Unavailable as reason:
-        yield from unavailable(study.observables, [], str(reason))[1]
+        yield from _no_expansion(study, method, reason.status)
         return
     for i, name in enumerate(study.observables):
-        pairs = zip(series.coefficients[:, i].tolist(), series.errors[:, i].tolist(), strict=True)
+        pairs = zip(found.coefficients[:, i].tolist(), found.errors[:, i].tolist(), strict=True)
         for power, (value, error) in enumerate(pairs):
             if power <= 3 or not math.isnan(value):
-                status = UNRESOLVED if math.isnan(value) else OK
-                yield {
-                    "observable": name,
-                    "power": power,
-                    "coefficient": value,
-                    "error": error,
-                    "status": status,
-                }
+                yield ExpansionRow(
+                    method=method.key,
+                    observable=name,
+                    power=power,
+                    coefficient=value,
+                    error=error,
+                    status=_resolved(value),
+                )
 
 
-def _conditions(method: Method) -> Row:
-    row: Row = {"declared_order": method.declared_order, "status": OK}
+def _conditions(method: Method) -> ConditionsRow:
+    row = ConditionsRow(method=method.key, declared_order=method.declared_order)
     try:
-        found = check_conditions(method.step)
+        found = check_conditions(method.chain)
     except Unavailable as reason:
-        return row | {"status": str(reason)}
-    row |= {"weak_order": float(found.weak_order), "defect": found.defect}
+        return replace(row, status=reason.status)
+    row = replace(row, weak_order=float(found.weak_order), defect=found.defect)
     if found.moment is None:
-        return row | {"status": f"none fails: the weak order is {found.weak_order:g} or more"}
-    if found.weak_order < 1:
-        row["status"] = INCONSISTENT
-    return row | {"failing_moment": _moment(method.step.model, found.moment)}
+        text = f"the weak order is {found.weak_order:g} or more"
+        return replace(row, status=Status(Cause.NONE_FAILS, text))
+    status = Status(Cause.INCONSISTENT) if found.weak_order < 1 else OK
+    return replace(row, failing_moment=_moment(method.chain.model, found.moment), status=status)
 
 
 def _moment(model: Model, orders: Orders) -> str:

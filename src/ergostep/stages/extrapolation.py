@@ -2,96 +2,105 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import IRREGULAR, Order, observed_order
-from ergostep.estimate.powers import Powers, declared_powers, predicted_powers
-from ergostep.resolve.study import ModelStudy, Study
-from ergostep.stages.averages import interval
-from ergostep.status import INCONSISTENT, OK, cause, is_trusted
-from ergostep.tables import Row, grouped, read_rows, write_table
+from ergostep.estimate.order import Order, Powers, declared_powers, observed_order, predicted_powers
+from ergostep.records import AverageRow, ConditionsRow, ExpansionRow, ExtrapolationRow, ReferenceRow
+from ergostep.status import OK, Cause, Status
+from ergostep.study.study import AnyStudy, ModelStudy
+from ergostep.tables import Tables, grouped, write_table
 
-_KEY = ("scheme", "noise", "observable")
 DISAGREEMENT = 1e-5
 """The chance below which a difference from an exact value is flagged."""
 
 
-def write_extrapolation(study: Study, folder: Path) -> None:
-    references = {row["observable"]: row for row in read_rows(folder, "reference")}
-    conditions = grouped(read_rows(folder, "conditions"), "scheme", "noise")
-    expansions = grouped(read_rows(folder, "expansion"), *_KEY)
-    methods = study.methods if isinstance(study, ModelStudy) else []
-    even = {m.key for m in methods if m.even}
+@dataclass(frozen=True)
+class _Theory:
+    """What is known of one method and observable without simulation."""
+
+    expansion: Sequence[ExpansionRow]
+    conditions: ConditionsRow
+    even: bool
+    reference: ReferenceRow
+
+    def powers(self, observed: Order) -> Powers:
+        if any(row.status == OK for row in self.expansion):
+            terms = {row.power: (row.coefficient, row.error) for row in self.expansion}
+            return predicted_powers(terms, self.even)
+        return declared_powers(self.conditions.declared_order, self.even, observed)
+
+
+def write_extrapolation(study: AnyStudy, folder: Path) -> None:
+    tables = Tables(folder)
+    references, conditions = tables.references, {r.method: r for r in tables(ConditionsRow)}
+    expansions = grouped(tables(ExpansionRow), "method", "observable")
+    even = {m.key for m in study.methods if m.even} if isinstance(study, ModelStudy) else set()
     rows = []
-    for key, averages in grouped(read_rows(folder, "averages"), *_KEY).items():
-        knowledge = expansions.get(key, []), conditions[key[:2]][0], key[:2] in even
-        row = _extrapolate(averages, knowledge, references[key[2]], study.spec.confidence)
-        rows.append(dict(zip(_KEY, key, strict=True)) | row)
-    write_table(folder, "extrapolation", rows, study.provenance)
+    for (key, name), averages in grouped(tables(AverageRow), "method", "observable").items():
+        expansion = expansions.get((key, name), [])
+        theory = _Theory(expansion, conditions[key], key in even, references[name])
+        rows.append(_extrapolate(averages, theory, study.confidence))
+    write_table(folder, ExtrapolationRow, rows, study.provenance)
 
 
-def estimate_of(row: Row) -> Estimate:
-    return Estimate(row["mean"], row["std_error"], row["degrees_of_freedom"])
-
-
-def _powers(expansion: Sequence[Row], conditions: Row, even: bool, observed: Order) -> Powers:
-    if any(row["status"] == OK for row in expansion):
-        return predicted_powers(
-            {r["power"]: (r["coefficient"], r["error"]) for r in expansion}, even
-        )
-    return declared_powers(conditions["declared_order"], even, observed)
+def estimate_of(row: AverageRow) -> Estimate:
+    return Estimate(row.mean, row.std_error, row.degrees_of_freedom)
 
 
 def _extrapolate(
-    averages: Sequence[Row],
-    knowledge: tuple[Sequence[Row], Row, bool],
-    reference: Row,
-    confidence: float,
-) -> Row:
-    usable = [row for row in averages if row["std_error"] >= 0]
-    left_out = [row for row in averages if row not in usable]
-    note = "; ".join(f"step {r['step']:g} left out: {cause(r['status'])}" for r in left_out) or None
-    if usable and all(row["std_error"] == 0 for row in usable):
-        constant = Estimate(usable[0]["mean"], 0.0, math.inf)
-        return interval(constant, confidence) | {
-            "status": "constant: the observable has no bias, and so no order"
-        }
+    averages: Sequence[AverageRow], theory: _Theory, confidence: float
+) -> ExtrapolationRow:
+    usable = [row for row in averages if row.std_error >= 0]
+    left_out = [row for row in averages if not row.std_error >= 0]
+    note = "; ".join(f"step {r.step:g} left out: {r.status.cause.label}" for r in left_out)
+    row = ExtrapolationRow(
+        method=averages[0].method, observable=averages[0].observable, note=note or None
+    )
+    if usable and all(row.std_error == 0 for row in usable):
+        mean = usable[0].mean
+        status = Status(Cause.CONSTANT, "the observable has no bias, and so no order")
+        return replace(row, mean=mean, std_error=0.0, ci_low=mean, ci_high=mean, status=status)
     if len(usable) < 2:
-        status = "too few steps: extrapolation needs averages at two steps or more"
-        return {
-            "note": note,
-            "status": left_out[-1]["status"] if left_out and not usable else status,
-        }
+        status = Status(Cause.TOO_FEW_STEPS, "extrapolation needs averages at two steps or more")
+        return replace(row, status=left_out[-1].status if left_out and not usable else status)
 
-    steps, estimates = np.array([row["step"] for row in usable]), list(map(estimate_of, usable))
+    steps, estimates = np.array([row.step for row in usable]), list(map(estimate_of, usable))
     order = observed_order(steps, estimates)
-    powers = _powers(*knowledge, order)
+    powers = theory.powers(order)
     found = extrapolate(steps, estimates, powers.values)
-    distance = abs(found.estimate.mean - reference["mean"]) - reference["error"]
-    doubted = next((row for row in reversed(usable) if not is_trusted(row["status"])), None)
-    status = order.reason or OK
+    distance = abs(found.estimate.mean - theory.reference.mean) - theory.reference.error
+    flagged = next((row for row in reversed(usable) if not row.status.trusted), None)
+    status = order.status
     # A bias may well turn round at large steps. Only the smallest must settle, and a reference
     # is the better judge where there is one.
     if math.isnan(distance) and observed_order(steps[-3:], estimates[-3:]).irregular:
-        status = IRREGULAR
-    if knowledge[1]["status"] == INCONSISTENT:
-        status = INCONSISTENT
-    elif doubted:
-        status = doubted["status"]
+        status = Status(Cause.IRREGULAR)
+    if theory.conditions.status.cause is Cause.INCONSISTENT:
+        status = theory.conditions.status
+    elif flagged:
+        status = flagged.status
     elif distance > found.estimate.half_width(1 - DISAGREEMENT):
-        status = "disagrees: the estimate is far from the reference, so the steps may be too large"
-    return interval(found.estimate, confidence) | {
-        "order": order.value,
-        "order_error": order.error,
-        "statistical_error": float(found.statistical_error),
-        "truncation_error": float(found.truncation_error),
-        "powers": powers.values,
-        "powers_source": powers.source,
-        "coefficients": found.coefficients,
-        "note": note,
-        "status": status,
-    }
+        status = Status(
+            Cause.DISAGREES, "the estimate is far from the reference, so the steps may be too large"
+        )
+    low, high = found.estimate.interval(confidence)
+    return replace(
+        row,
+        mean=found.estimate.mean,
+        std_error=found.estimate.std_error,
+        ci_low=low,
+        ci_high=high,
+        order=order.value,
+        order_error=order.error,
+        statistical_error=float(found.statistical_error),
+        truncation_error=float(found.truncation_error),
+        powers=powers.values,
+        powers_source=powers.source,
+        coefficients=found.coefficients,
+        status=status,
+    )

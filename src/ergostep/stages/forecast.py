@@ -10,27 +10,25 @@ import numpy as np
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import observed_order
+from ergostep.estimate.order import declared_powers, observed_order, predicted_powers
 from ergostep.estimate.planning import Forecast, Function
-from ergostep.estimate.powers import declared_powers, predicted_powers
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.exact import scheme_law
-from ergostep.reference.refine import Unavailable
-from ergostep.reference.series import Series, bias_series
-from ergostep.resolve.runs import ladders_of
-from ergostep.resolve.study import Method, ModelStudy
-from ergostep.simulate.burn_in import choose_burn_steps
-from ergostep.simulate.run import Run
+from ergostep.reference.expansion import Expansion, bias_expansion
+from ergostep.schemes.scheme import Method
+from ergostep.simulate.run import Run, choose_burn_steps
 from ergostep.simulate.shard import Simulation
 from ergostep.stages.averages import Reduction
 from ergostep.stages.exact import start_grid
-from ergostep.status import INCONSISTENT
+from ergostep.status import Cause, Unavailable
+from ergostep.study.runs import ladders_of
+from ergostep.study.study import ModelStudy
 
 _SECONDS_WITH_CONSTANTS, _SECONDS_WITHOUT = 0.1, 1.5
 
 
 @dataclass(frozen=True)
-class Outlook:
+class MethodForecast:
     method: Method
     forecasts: list[Forecast]
     """For each observable that varies."""
@@ -39,48 +37,49 @@ class Outlook:
     steps_per_second: float
 
 
-def outlook(study: ModelStudy, method: Method, gap: float, cache: Path) -> Outlook:
+def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) -> MethodForecast:
     """Raises Unavailable if the method cannot reach the true mean."""
-    series, order = None, 1.0
+    expansion, order = None, 1.0
     with suppress(Unavailable):
-        order = check_conditions(method.step).weak_order
-        series = bias_series(method.step, study.functions, start_grid(study))
+        order = check_conditions(method.chain).weak_order
+        expansion = bias_expansion(method.chain, study.functions, start_grid(study))
     if order < 1:
-        raise Unavailable(INCONSISTENT)
-    if series is not None and np.isnan(series.coefficients[:3]).any():
-        series = None
+        raise Unavailable(Cause.INCONSISTENT)
+    if expansion is not None and np.isnan(expansion.coefficients[:3]).any():
+        expansion = None
     ladder = ladders_of(study)[method.key]
-    seconds = _SECONDS_WITHOUT if series is None else _SECONDS_WITH_CONSTANTS
+    seconds = _SECONDS_WITHOUT if expansion is None else _SECONDS_WITH_CONSTANTS
     pilots = [p for run in ladder.runs if not (p := _pilot(run, gap, seconds, cache)).losses.count]
-    if len(pilots) < (3 if series is None else 1):
+    if len(pilots) < (3 if expansion is None else 1):
         raise Unavailable(
-            "too few steps: without predicted constants, the pilot needs three that do not diverge"
+            Cause.TOO_FEW_STEPS,
+            "without predicted constants, the pilot needs three that do not diverge",
         )
 
     steps, forecasts = np.array([pilot.run.step for pilot in pilots]), []
-    exact = _exact_means(study, method, steps[0]) if series else []
-    for i, summand in enumerate(ladder.summands.values()):
-        estimates = [pilot.average(summand, None).estimate for pilot in pilots]
+    exact = _exact_means(study, method, steps[0]) if expansion else []
+    for i, accumulator in enumerate(map(ladder.chain.place, study.observables)):
+        estimates = [pilot.average(accumulator, None).estimate for pilot in pilots]
         if not all(estimate.std_error > 0 for estimate in estimates):
             continue
         variances = [
-            e.std_error**2 * len(p.fine) * p.run.steps * p.run.step
+            e.std_error**2 * len(p.fine) * p.run.length * p.run.step
             for e, p in zip(estimates, pilots, strict=True)
         ]
-        variance = _variance(steps, variances, study.spec.control_variates)
-        if series is None:
+        variance = _variance(steps, variances, study.control_variates)
+        if expansion is None:
             forecasts.append(_measured(method, steps, estimates, variance))
         else:
-            forecasts.append(_predicted(method, series, i, (steps[0], exact[i]), variance))
-    speed = sum(p.steps for p in pilots) / sum(p.seconds for p in pilots)
-    return Outlook(method, forecasts, steps[0], max(p.burn_in for p in pilots), speed)
+            forecasts.append(_predicted(method, expansion, i, (steps[0], exact[i]), variance))
+    speed = sum(p.lane_steps for p in pilots) / sum(p.seconds for p in pilots)
+    return MethodForecast(method, forecasts, steps[0], max(p.burn_in for p in pilots), speed)
 
 
 def _pilot(run: Run, gap: float, seconds: float, cache: Path) -> Reduction:
     replicas = 256 if run.kernel.registers > 1 else 64
     run = replace(run, stream=f"plan {run.stream}")
     burn = choose_burn_steps(run, gap, cache)
-    run = replace(run, steps=max(3 * burn, math.ceil(seconds / replicas / run.kernel.seconds)))
+    run = replace(run, length=max(3 * burn, math.ceil(seconds / replicas / run.kernel.seconds)))
     return Reduction(run, replicas, [Simulation(run, 0, replicas, burn, cache).finish()])
 
 
@@ -108,17 +107,19 @@ def _measured(
 def _exact_means(study: ModelStudy, method: Method, step: float) -> list[float]:
     """NaN where they cannot be had."""
     try:
-        return scheme_law(method.step, step, study.functions, start_grid(study), 1e-8).mean.tolist()
+        return scheme_law(
+            method.chain, step, study.functions, start_grid(study), 1e-8
+        ).mean.tolist()
     except Unavailable:
         return [math.nan] * len(study.functions)
 
 
 def _predicted(
-    method: Method, series: Series, i: int, exact: tuple[float, float], variance: Function
+    method: Method, expansion: Expansion, i: int, exact: tuple[float, float], variance: Function
 ) -> Forecast:
-    """The series, with one more term that takes it through `exact`, a step and its mean."""
-    coefficients, (step, mean) = np.nan_to_num(series.coefficients[:, i]), exact
-    terms = dict(enumerate(zip(series.coefficients[:, i], series.errors[:, i], strict=True)))
+    """The expansion, with one more term that takes it through `exact`, a step and its mean."""
+    coefficients, (step, mean) = np.nan_to_num(expansion.coefficients[:, i]), exact
+    terms = dict(enumerate(zip(expansion.coefficients[:, i], expansion.errors[:, i], strict=True)))
     remainder = np.nan_to_num(mean - np.polynomial.Polynomial(coefficients)(step))
     bias = np.polynomial.Polynomial([0, *coefficients[1:], remainder / step ** len(coefficients)])
     return Forecast(bias, variance, predicted_powers(terms, method.even).values, True)

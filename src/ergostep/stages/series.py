@@ -1,19 +1,20 @@
 """The tables `averages` and `blocking`, from another simulator's series."""
 
+import itertools
 import math
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ergostep.engines.reader import block_sums, open_series
 from ergostep.errors import StudyError
 from ergostep.estimate.average import Average, average, pool
-from ergostep.estimate.transient import transient_blocks
-from ergostep.resolve.study import SeriesFile, SeriesStudy
-from ergostep.series.reader import block_sums, open_series
+from ergostep.estimate.blocks import transient_blocks
+from ergostep.records import AverageRow, BlockingRow, CostRow
 from ergostep.simulate.run import block_edges, count_steps
-from ergostep.stages.averages import average_row, blocking_rows
-from ergostep.tables import Row, write_table
+from ergostep.stages.averages import blocking_rows, with_average
+from ergostep.study.study import SeriesFile, SeriesStudy
+from ergostep.tables import write_table
 
 
 def average_series(
@@ -30,34 +31,31 @@ def write_series_averages(study: SeriesStudy, folder: Path) -> None:
     groups: dict[tuple[int, float], list[SeriesFile]] = {}
     for file in study.files:
         groups.setdefault((study.keys.index(file.key), -file.step), []).append(file)
-    averages: list[Row] = []
-    blocking: list[Row] = []
+    averages: list[AverageRow] = []
+    blocking: list[BlockingRow] = []
     for _, files in sorted(groups.items()):
-        _add_rows(study, files, averages, blocking)
-    for name, rows in (("averages", averages), ("blocking", blocking), ("cost", [])):
-        write_table(folder, name, rows, study.provenance)
-
-
-def _add_rows(
-    study: SeriesStudy, files: Sequence[SeriesFile], averages: list[Row], blocking: list[Row]
-) -> None:
-    found, times, burn_ins, notes = zip(*(_read(study, file) for file in files), strict=True)
-    note = "; ".join(note for listed in notes for note in listed) or None
-    for name, parts in zip(study.observables, zip(*found, strict=True), strict=True):
-        key = files[0].key._asdict() | {"step": files[0].step, "observable": name}
-        row = average_row(pool(parts, times), files[0].interval, study.spec.confidence)
-        about = {
-            "time": math.fsum(times) / len(files),
-            "burn_in": max(burn_ins),
-            "replicas": len(files),
-        }
-        averages.append(key | row | about | {"note": note})
-        blocking += [key | level for level in blocking_rows(parts[0], files[0].interval)]
+        found, times, burn_ins, notes = zip(*(_read(study, file) for file in files), strict=True)
+        first = files[0]
+        for name, parts in zip(study.observables, zip(*found, strict=True), strict=True):
+            row = AverageRow(
+                method=first.key,
+                step=first.step,
+                observable=name,
+                time=math.fsum(times) / len(files),
+                burn_in=max(burn_ins),
+                replicas=len(files),
+                note="; ".join(itertools.chain(*notes)) or None,
+            )
+            averages.append(with_average(row, pool(parts, times), first.interval, study.confidence))
+            blocking += blocking_rows(row, parts[0], first.interval)
+    write_table(folder, AverageRow, averages, study.provenance)
+    write_table(folder, BlockingRow, blocking, study.provenance)
+    write_table(folder, CostRow, [], study.provenance)
 
 
 def _read(study: SeriesStudy, file: SeriesFile) -> tuple[list[Average], float, float, list[str]]:
     """Each observable's average, the time averaged and discarded, and notes on the file."""
-    reader, given = open_series(file.path), study.spec.burn_in
+    reader, given = open_series(file.path), study.burn_in
     skipped = count_steps(given or 0.0, file.interval)
     sums, counts = block_sums(reader, file.columns, skipped)
     if not len(counts):

@@ -3,13 +3,13 @@
 import math
 from pathlib import Path
 
-from ergostep import tables
 from ergostep.files import write_text
-from ergostep.simulate.burn_in import choose_burn_steps
+from ergostep.records import ReferenceRow
 from ergostep.simulate.kernel import Kernel
-from ergostep.simulate.run import Run
+from ergostep.simulate.run import Run, choose_burn_steps
 from ergostep.simulate.shard import Simulation
 from ergostep.simulate.store import write_shard
+from ergostep.tables import read_rows
 
 
 def compile_kernel(kernel: Kernel, replicas: int, listing: Path) -> None:
@@ -21,11 +21,7 @@ def compile_kernel(kernel: Kernel, replicas: int, listing: Path) -> None:
 def simulate_shard(
     run: Run, first: int, stop: int, cache: Path, reference: Path | None, path: Path
 ) -> None:
-    gap = (
-        tables.read_rows(reference.parent, "reference")[0]["spectral_gap"]
-        if reference
-        else math.nan
-    )
+    gap = read_rows(reference.parent, ReferenceRow)[0].spectral_gap if reference else math.nan
     checkpoint = path.with_suffix(".checkpoint")
     simulation = Simulation(run, first, stop, choose_burn_steps(run, gap, cache), cache)
     write_shard(path, simulation.finish(checkpoint))

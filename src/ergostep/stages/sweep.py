@@ -3,22 +3,23 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ergostep import tables
-from ergostep.resolve.study import Source
+from ergostep.records import RECORDS, SWEEP_TABLES
+from ergostep.study.study import StudyFile
+from ergostep.tables import read_rows, schema, write_table
 
 
-def column_of(parameter: str) -> str:
-    taken = {column for name in tables.SWEEP_TABLES for column in tables.schema(name).names}
+def _column_of(parameter: str) -> str:
+    taken = {column for name in SWEEP_TABLES for column in schema(RECORDS[name]).names}
     return f"parameter_{parameter}" if parameter in taken else parameter
 
 
-def write_sweep(points: Sequence[Source], seed: int, results: Path) -> None:
-    columns = [column_of(key) for key, _ in points[0].point]
-    for name in tables.SWEEP_TABLES:
-        rows = [
-            dict(zip(columns, (value for _, value in source.point), strict=True)) | row
-            for source in points
-            for row in tables.read_rows(results / source.name, name)
-        ]
-        provenance = {"study": points[0].stem, "seed": seed}
-        tables.write_table(results / points[0].stem, name, rows, provenance, leading=columns)
+def write_sweep(points: Sequence[StudyFile], seed: int, results: Path) -> None:
+    stem = points[0].stem
+    for record in (RECORDS[name] for name in SWEEP_TABLES):
+        found = [(file, row) for file in points for row in read_rows(results / file.name, record)]
+        leading = {
+            _column_of(parameter): [file.point[i][1] for file, _ in found]
+            for i, (parameter, _) in enumerate(points[0].point)
+        }
+        rows = (row for _, row in found)
+        write_table(results / stem, record, rows, {"study": stem, "seed": seed}, leading)

@@ -1,1 +1,1 @@
-"""Reading a study file: its text, its keys and its formulas."""
+"""A study file, read once and turned into mathematics. Only this package knows of YAML."""

@@ -13,9 +13,9 @@ from typing import Any
 
 import yaml
 
+from ergostep import limits
 from ergostep.errors import StudyError
-from ergostep.study import limits
-from ergostep.study.text import encoding_of
+from ergostep.files import encoding_of
 
 Place = tuple[str | int, ...]
 

@@ -1,21 +1,76 @@
 """The keys of a study file. The JSON schema for editors is generated from these classes."""
 
+import re
 from typing import Annotated, Any, ClassVar, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
-
-from ergostep.study import limits
-from ergostep.study.values import (
-    Count,
-    Formula,
-    NotNegative,
-    Number,
-    Positive,
-    Whole,
-    keyword,
-    listed,
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
 )
 
+from ergostep import limits
+from ergostep.formula.arithmetic import Arithmetic
+from ergostep.formula.parser import parse
+
+
+def _formula(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError("needs one number or formula, with no list or mapping round it.")
+    parse(value)
+    return value
+
+
+def _number(value: Any) -> float:
+    return Arithmetic()(parse(_formula(value)))
+
+
+def _whole(value: Any) -> int:
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,40}", value):
+        return int(value)  # A float would round a long seed.
+    number = _number(value)
+    if not number.is_integer():
+        raise ValueError(f"must be a whole number, not {number:g}.")
+    return int(number)
+
+
+def _positive(value: float) -> float:
+    if value <= 0:
+        raise ValueError(f"must be positive, not {value:g}.")
+    return value
+
+
+def _not_negative(value: float) -> float:
+    if value < 0:
+        raise ValueError(f"must be zero or more, not {value:g}.")
+    return value
+
+
+def keyword(value: Any) -> Any:
+    """`Split-Chain` and `split step` both name `split_step`."""
+    return re.sub(r"[-–\s]+", "_", value.casefold()) if isinstance(value, str) else value
+
+
+def listed(value: Any) -> Any:
+    """A single value stands for a list of one."""
+    return value if isinstance(value, list) else [value]
+
+
+def _or_text(kind: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": [kind, "string"]})
+
+
+Formula = Annotated[str, BeforeValidator(_formula), _or_text("number")]
+Number = Annotated[float, BeforeValidator(_number), _or_text("number")]
+Positive = Annotated[Number, AfterValidator(_positive)]
+NotNegative = Annotated[Number, AfterValidator(_not_negative)]
+Whole = Annotated[int, BeforeValidator(_whole), AfterValidator(_not_negative), _or_text("integer")]
+Count = Annotated[Whole, AfterValidator(_positive)]
 Keyword = BeforeValidator(keyword)
 
 
@@ -45,7 +100,7 @@ def _row(value: Any) -> Any:
     return value if isinstance(value, dict) else dict(enumerate(listed(value)))
 
 
-Row = Annotated[
+DiffusionRow = Annotated[
     dict[str | int, Formula],
     BeforeValidator(_row, json_schema_input_type=list[Formula] | dict[str, Formula] | Formula),
 ]
@@ -60,7 +115,7 @@ class ModelSpec(Section):
     """Named constants. A value may use other parameters."""
     drift: dict[str, Formula] | None = None
     """The drift of each coordinate."""
-    diffusion: dict[str, Row] | None = None
+    diffusion: dict[str, DiffusionRow] | None = None
     """For each coordinate, its row of the diffusion matrix: an entry for each Wiener process."""
     calculus: Annotated[Literal["ito", "stratonovich"], Keyword] = "ito"
     """How the noise is read. A Stratonovich SDE is converted to Ito form."""

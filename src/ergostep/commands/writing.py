@@ -1,0 +1,51 @@
+"""The commands that help to write a study: `init`, `schema` and `schemes`."""
+
+import json
+import shlex
+from argparse import Namespace
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from ergostep.errors import StudyError
+from ergostep.files import write_text
+from ergostep.pipeline.launch import bundle
+from ergostep.schemes.catalogue import SCHEMES
+from ergostep.study.load import require_name
+from ergostep.study.schema import SeriesSpec, StudySpec
+
+
+def init(arguments: Namespace) -> None:
+    name: str = arguments.name
+    suffixed = name.lower().endswith((".yaml", ".yml"))
+    require_name(name.rpartition("/")[2], name)
+    path = Path(name if suffixed else f"{name}.yaml")
+    if path.exists():
+        raise StudyError(f"{path}: exists already, and was left as it is. Choose another name.")
+    write_text(path, (bundle() / "config" / "template.yaml").read_text(encoding="utf-8"))
+    print(f"Wrote {path}. Edit it, or run it as it is:\n  ergostep run {shlex.quote(str(path))}")
+
+
+def schema_text() -> str:
+    schema = TypeAdapter(StudySpec | SeriesSpec).json_schema()
+    head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "ergostep study"}
+    return json.dumps(head | schema, indent=1) + "\n"
+
+
+def schema(arguments: Namespace) -> None:
+    print(schema_text(), end="")
+
+
+_FOOTNOTE = """
+Any word with A, B and O in it names a splitting. A symmetric word has order 2.
+Orders are those of the stationary bias, with gaussian or three_point noise. two_point gives 1.
+To write your own, give a scheme `stages`; `ergostep init NAME` shows how."""
+
+
+def schemes(arguments: Namespace) -> None:
+    rows = [("scheme", "order", "cost of a step", "needs")]
+    rows += [(s.name, str(s.order), s.cost, s.needs) for s in SCHEMES.values()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(_FOOTNOTE)

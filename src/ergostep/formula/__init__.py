@@ -1,0 +1,1 @@
+"""Formulas: their grammar, and the graph of expressions that they become."""

@@ -1,0 +1,50 @@
+"""The functions that a formula may call, with their values on plain numbers."""
+
+import math
+import operator
+from collections.abc import Callable
+
+from ergostep.errors import suggest
+from ergostep.formula.parser import FormulaError
+
+_PLAIN = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p sqrt erf"
+FUNCTIONS: dict[str, Callable[..., float]] = {name: getattr(math, name) for name in _PLAIN.split()}
+FUNCTIONS |= {
+    "abs": abs,
+    "sign": lambda x: float((x > 0) - (x < 0)),
+    "log2": math.log2,
+    "log10": math.log10,
+    "min": min,
+    "max": max,
+    "pow": math.pow,
+    "mod": operator.mod,
+}
+_BINARY = {"min", "max", "pow", "mod"}
+_SYNONYMS = {"ln": "log"} | {f"arc{name[1:]}": name for name in _PLAIN.split() if name[0] == "a"}
+
+
+def function_name(name: str, count: int) -> str:
+    """The whitelist's name for a function that is called with `count` arguments."""
+    name = _SYNONYMS.get(name, name)
+    if name not in FUNCTIONS:
+        fix = f"{suggest(name, FUNCTIONS)} For a product, write {name}*(...)."
+        raise FormulaError(f"'{name}' is not a function. {fix}")
+    if count != 1 + (name in _BINARY):
+        wanted = "two arguments" if name in _BINARY else "one argument"
+        raise FormulaError(f"{name} takes {wanted}, not {count}. Write decimals with a point.")
+    return name
+
+
+def finite(function: Callable[..., float], *args: float) -> float:
+    """`function(*args)`, refused unless it is a finite real number."""
+    try:
+        value = function(*args)
+    except (ArithmeticError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        name = {"truediv": "the quotient", "mul": "the product", "add": "the sum"}.get(
+            function.__name__, function.__name__
+        )
+        shown = " and ".join(f"{arg:g}" for arg in args)
+        raise FormulaError(f"{name} of {shown} is not a finite real number. Change the formula.")
+    return value

@@ -1,0 +1,176 @@
+"""The grammar of formulas. Text becomes a tree of terms and is never run as code.
+
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+atom    = number | name | name "[" sum "]" | name "(" sum {"," sum} ")" | "(" sum ")"
+        | "sum(" sum "," name "=" sum ".." sum ")"
+"""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+from ergostep import limits
+
+Kind = Literal["number", "name", "index", "call", "add", "negate", "mul", "invert", "power", "sum"]
+
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME}'*)|(?P<sign>\*\*|\.\.|[-+*/^(),=\[\]])|(?P<other>\S))"
+)
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"÷": "/", "’": "'", "′": "'"}
+)
+
+
+class FormulaError(ValueError):
+    """What is wrong with a formula. The caller adds the file and the place."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """A node of a formula. `text` is a number's digits, a name, or a sum's index."""
+
+    kind: Kind
+    text: str = ""
+    args: tuple["Term", ...] = ()
+
+
+def normalise(text: str) -> str:
+    """Plain spellings for typographic signs, so that text pasted from a paper reads as meant."""
+    # Superscripts go first: NFKC alone would turn x² into the name x2.
+    text = re.sub("⁻?[⁰¹²³⁴-⁹]+", lambda match: f"^({match[0]})", text)
+    text = re.sub("[¼-¾⅐-⅞]", lambda match: f"({match[0]})", text)
+    text = unicodedata.normalize("NFKC", text).replace("⁄", "/").translate(_TYPOGRAPHY)
+    return re.sub(r"(?<![^\W\d])π(?!\w)", "pi", text)
+
+
+@lru_cache(maxsize=4096)
+def parse(text: str) -> Term:
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise FormulaError(
+            f"the formula is longer than the limit of {limits.FORMULA_CHARACTERS:,} characters. "
+            "Shorten it with sum(...)."
+        )
+    parser = _Parser(normalise(text).strip())
+    term = parser.sum()
+    parser.expect("")
+    return term
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.tokens = [(str(m.lastgroup), m[0].strip()) for m in _TOKEN.finditer(text)]
+        self.tokens.append(("end", ""))
+        self.position = 0
+        self.depth = 0
+
+    def accept(self, *signs: str) -> str | None:
+        text = self.tokens[self.position][1]
+        if text not in signs:
+            return None
+        self.position += 1
+        return text
+
+    def expect(self, sign: str) -> None:
+        if self.accept(sign) is None:
+            raise FormulaError(self.complaint(sign))
+
+    def complaint(self, wanted: str) -> str:
+        kind, text = self.tokens[self.position]
+        last_kind, last = self.tokens[self.position - 1]
+        if kind in ("name", "number") or text == "(":
+            if last_kind == "name":
+                return f"'{last} {text}' is ambiguous. Write {last}({text}) or {last}*{text}."
+            if last_kind == kind == "number":
+                return f"'{last} {text}' is two numbers. Write one, with no separators in it."
+            return f"'{last}{text}' has no operator. Write {last}*{text}."
+        if text == "," and last_kind == self.tokens[self.position + 1][0] == "number":
+            after = self.tokens[self.position + 1][1]
+            return (
+                f"'{last},{after}' is ambiguous. Write a decimal with a point, thousands with no "
+                "separator, and a list in brackets."
+            )
+        if text in ("<", ">"):
+            return "a formula has no comparisons. For x > 1, write (1 + sign(x - 1))/2."
+        if kind == "end":
+            return f"a '{wanted}' is missing. Inside {{ }} or [ ], quote a formula with commas."
+        return f"'{text}' cannot stand here. Use + - * / ^, brackets, names and functions."
+
+    def sum(self) -> Term:
+        terms = [self.product()]
+        while sign := self.accept("+", "-"):
+            term = self.product()
+            terms.append(term if sign == "+" else Term("negate", args=(term,)))
+        return terms[0] if len(terms) == 1 else Term("add", args=tuple(terms))
+
+    def product(self) -> Term:
+        factors = [self.signed()]
+        while sign := self.accept("*", "/"):
+            factor = self.signed()
+            factors.append(factor if sign == "*" else Term("invert", args=(factor,)))
+        return factors[0] if len(factors) == 1 else Term("mul", args=tuple(factors))
+
+    def signed(self) -> Term:
+        self.depth += 1
+        if self.depth > limits.NESTING:
+            raise FormulaError(f"the formula is nested deeper than the limit of {limits.NESTING}.")
+        if sign := self.accept("+", "-"):
+            term = self.signed() if sign == "+" else Term("negate", args=(self.signed(),))
+        else:
+            term = self.atom()
+            if self.accept("^", "**"):
+                term = Term("power", args=(term, self.signed()))
+        self.depth -= 1
+        return term
+
+    def atom(self) -> Term:
+        kind, text = self.tokens[self.position]
+        if self.accept("("):
+            return self.closed_by(")")
+        if kind == "end":
+            raise FormulaError("the formula ends where a number or a name should follow.")
+        if kind not in ("number", "name"):
+            raise FormulaError(f"'{text}' stands where a number or a name should.")
+        self.position += 1
+        if kind == "number":
+            if not math.isfinite(float(text)):
+                raise FormulaError(f"{text[:30]} is too large for a floating-point number.")
+            return Term("number", text)
+        if self.accept("["):
+            return Term("index", text, (self.closed_by("]"),))
+        if self.accept("("):
+            return self.indexed_sum() if text == "sum" else self.call(text)
+        return Term("name", text)
+
+    def closed_by(self, sign: str) -> Term:
+        term = self.sum()
+        self.expect(sign)
+        return term
+
+    def call(self, name: str) -> Term:
+        args = [self.sum()]
+        while self.accept(","):
+            args.append(self.sum())
+        self.expect(")")
+        return Term("call", name, tuple(args))
+
+    def indexed_sum(self) -> Term:
+        body = self.sum()
+        head = self.tokens[self.position : self.position + 3]
+        if len(head) < 3 or (head[0][1], head[1][0], head[2][1]) != (",", "name", "="):
+            raise FormulaError(
+                "a sum is written sum(term, i = first..last), in quotes if inside { } or [ ]."
+            )
+        self.position += 3
+        return Term("sum", head[1][1], (body, self.closed_by(".."), self.closed_by(")")))
+
+
+def names_in(term: Term) -> set[str]:
+    own = {term.text} if term.kind == "name" else set()
+    return own.union(*map(names_in, term.args))

@@ -1,0 +1,73 @@
+"""The space in which a coordinate lives."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ergostep.formula.expression import ONE, Expr, apply, multiples
+
+_HIGHEST_POWER = 7
+
+
+class Space(ABC):
+    period: float | None = None
+    """The length after which it repeats, if it does."""
+
+    @abstractmethod
+    def scatter(self, shares: np.ndarray, start: float) -> np.ndarray:
+        """Points at which to try a formula, from numbers in [0, 1)."""
+
+    def keep_inside(self, variable: str) -> list[str]:
+        """The statements with which a kernel brings `variable` back into the space."""
+        return []
+
+    @abstractmethod
+    def basis(self, x: Expr, degree: int, mean: float, spread: float) -> list[Expr]:
+        """Functions of x, from the constant up, for a law with this mean and spread."""
+
+
+@dataclass(frozen=True)
+class Circle(Space):
+    length: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "period", self.length)
+
+    def __str__(self) -> str:
+        return f"period {self.length:.10g}"
+
+    def scatter(self, shares: np.ndarray, start: float) -> np.ndarray:
+        return self.length * shares
+
+    def keep_inside(self, variable: str) -> list[str]:
+        return [f"{variable} = wrap({variable}, {self.length!r})"]
+
+    def basis(self, x: Expr, degree: int, mean: float, spread: float) -> list[Expr]:
+        angle = x * (2 * math.pi / self.length)
+        waves = multiples(apply("sin", angle), apply("cos", angle), degree)[1:]
+        return [ONE, *itertools.chain(*waves)]
+
+
+@dataclass(frozen=True)
+class Line(Space):
+    def __str__(self) -> str:
+        return "real"
+
+    def scatter(self, shares: np.ndarray, start: float) -> np.ndarray:
+        return start + 6 * (shares - 0.5)
+
+    def basis(self, x: Expr, degree: int, mean: float, spread: float) -> list[Expr]:
+        # Rounded, so that the last bits of a solve do not change the formula.
+        unit = float(f"{spread:.2g}")
+        z = x / unit - round(mean / unit, 1)
+        return [z**n for n in range(min(degree, _HIGHEST_POWER) + 1)]
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    name: str
+    space: Space
+    start: float = 0.0

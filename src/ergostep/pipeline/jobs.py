@@ -1,0 +1,172 @@
+"""The jobs that a set of studies needs, and the files that join them.
+
+Whatever is costly lives under `work/` at a path made from all that it depends on. So it is
+reused exactly when it can be, and no record of earlier runs is needed to tell.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import ergostep
+from ergostep import limits
+from ergostep.files import digest
+from ergostep.pipeline.shards import shard_seconds, shard_size, tile
+from ergostep.simulate.archive import Archive
+from ergostep.simulate.kernel import Kernel
+from ergostep.simulate.run import Run
+from ergostep.study.load import points_of, read_sources, resolve
+from ergostep.study.runs import ladders_of
+from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
+
+_SCOPES = ("model", "study")
+
+
+@cache
+def _code_digest() -> str:
+    """Analyses are redone after any change to the package. Simulations follow their meaning."""
+    files = sorted(Path(ergostep.__file__).parent.rglob("*"))
+    return digest([f.read_bytes() for f in files if f.suffix in (".py", ".html", ".css")])
+
+
+def _stamp(name: str, scope: str, settings: object) -> str:
+    return f"work/stamps/{digest(name, scope)}/{digest(settings, _code_digest())}"
+
+
+@dataclass
+class Entry:
+    """One study's share of the jobs. Paths start from the output folder."""
+
+    study: AnyStudy
+    shards: dict[str, list[str]] = field(default_factory=dict)
+    """Each run's files, by the run's name."""
+    methods: list[str] = field(default_factory=list)
+    """A folder for each method's exact results."""
+    claims: list[str] = field(default_factory=list)
+    """A folder for each claim."""
+
+    def stamp(self, scope: str) -> str:
+        """A file whose name changes with the settings that a stage depends on."""
+        source, spec = self.study.file, self.study.written
+        settings: list[Any] = [source.text]
+        if isinstance(self.study, SeriesStudy):
+            stats = [(file.path, file.path.stat()) for file in self.study.files]
+            settings += [(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats]
+        elif scope == "model":
+            settings = [
+                spec.model_dump(include={"model", "observables", "start", "reference", "seed"})
+            ]
+        return _stamp(source.name, scope, settings)
+
+
+class Jobs:
+    def __init__(
+        self, sources: Sequence[StudyFile], folder: Path = Path(), seconds: float | None = None
+    ) -> None:
+        """`seconds` is how long a shard should take, if it is not to be chosen."""
+        self.folder = folder
+        self.archive = Archive(folder / "work")
+        self.entries: dict[str, Entry] = {}
+        self.sweeps: dict[str, list[StudyFile]] = {}
+        self.runs: dict[str, tuple[Run, ModelStudy]] = {}
+        """By the name of the folder that holds its shards."""
+        self.kernels: dict[str, tuple[Kernel, int]] = {}
+        self.parts: dict[str, tuple[ModelStudy, Any]] = {}
+        """The study behind a method's or a claim's folder, with the method's index or the claim."""
+        self.names = [source.stem for source in sources]
+        self.shard_count = 0
+        for source in sources:
+            points = points_of(source)
+            if points[0].point:
+                self.sweeps[alias(source.stem)] = points
+            for point in points:
+                entry = self.entries[alias(point.name)] = Entry(resolve(point))
+                if isinstance(entry.study, ModelStudy):
+                    self._add_shards(entry, entry.study, seconds, len(points))
+                    self._add_parts(entry, entry.study)
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any], fallback: Path) -> "Jobs":
+        """A study's path starts from the working folder, or else from `fallback`."""
+        listed = config["studies"]
+        paths = map(Path, [listed] if isinstance(listed, str) else listed)
+        found = [p if p.exists() or not (fallback / p).exists() else fallback / p for p in paths]
+        seconds = config.get("shard_seconds")
+        return cls(read_sources(found), seconds=float(seconds) if seconds else None)
+
+    def _add_shards(
+        self, entry: Entry, study: ModelStudy, seconds: float | None, points: int
+    ) -> None:
+        replicas = study.replicas
+        runs = [run for ladder in ladders_of(study).values() for run in ladder.runs]
+        seconds = seconds or shard_seconds(points * replicas * sum(run.seconds for run in runs))
+        sizes = [shard_size(run, seconds) for run in runs]
+        self.shard_count += sum(math.ceil(replicas / size) for size in sizes)
+        if self.shard_count > limits.JOBS:
+            raise study.document.error(
+                ("replicas",),
+                f"makes {self.shard_count:,} jobs, more than the limit of {limits.JOBS:,}. Lower "
+                "replicas or time, or raise --shard-seconds.",
+            )
+        for run, size in zip(runs, sizes, strict=True):
+            name = self.archive.folder(run)
+            self.runs.setdefault(name, (run, study))
+            self.kernels.setdefault(run.kernel.name, (run.kernel, min(size, replicas)))
+            place = f"work/shards/{name}"
+            spans = tile(self.folder / place, replicas, size)
+            entry.shards[run.name] = [f"{place}/{first}-{stop}.parquet" for first, stop in spans]
+
+    def _add_parts(self, entry: Entry, study: ModelStudy) -> None:
+        common = study.written.model_dump(
+            include={"model", "observables", "start", "steps", "reference"}
+        )
+        for i, method in enumerate(study.methods):
+            name = digest(common, study.written_scheme(method).model_dump(), _code_digest())
+            self.parts[name] = study, i
+            entry.methods.append(f"work/methods/{name}")
+        settings = study.written.model_dump(include={"schemes", "seed"})
+        for claim in dict.fromkeys(study.claims):
+            name = digest(study.name, common, settings, claim, _code_digest())
+            self.parts[name] = study, claim
+            entry.claims.append(f"work/claims/{name}")
+
+    def repeats(self) -> Counter[str]:
+        """Each reason why a run that may be stored is to be simulated again, and for how many."""
+        reasons = (self.archive.why_again(run, self.runs) for run, _ in self.runs.values())
+        return Counter(filter(None, reasons))
+
+    def sweep_stamps(self, sweep: str) -> list[str]:
+        """They displace those of a plain study with this name, whose tables the sweep replaces."""
+        source = self.sweeps[sweep][0]
+        return [_stamp(source.stem, scope, source.text) for scope in _SCOPES]
+
+    def stamps(self) -> list[str]:
+        own = [entry.stamp(scope) for entry in self.entries.values() for scope in _SCOPES]
+        return own + [stamp for sweep in self.sweeps for stamp in self.sweep_stamps(sweep)]
+
+
+def alias(name: str) -> str:
+    """Snakemake reads {word} and <word> in a path as variables, and has no escape.
+
+    So it reaches the folders of a study with such a name through hidden links.
+    """
+    stem, slash, point = name.partition("/")
+    return name if set(stem).isdisjoint("{}<>") else f".{digest(stem)}{slash}{point}"
+
+
+def link_aliases(stems: Iterable[str]) -> None:
+    for stem in (stem for stem in stems if alias(stem) != stem):
+        for parent in map(Path, ("results", "reports")):
+            (parent / stem).mkdir(parents=True, exist_ok=True)
+            if not (parent / alias(stem)).is_symlink():
+                (parent / alias(stem)).symlink_to(stem)
+
+
+def any_of(names: Iterable[str]) -> str:
+    """A wildcard constraint for exactly these names, with nothing in it that Snakemake parses."""
+    escaped = ("".join(c if c.isalnum() else f"\\U{ord(c):08x}" for c in name) for name in names)
+    return "|".join(escaped) or "\\x00"

@@ -1,0 +1,1 @@
+"""What a study measures, and what a chain must accumulate for it."""

@@ -1,0 +1,65 @@
+"""A scheme, and a method: a scheme with its noise, applied to a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ergostep.model.sde import Model
+from ergostep.records import MethodKey
+from ergostep.schemes.chain import Chain
+from ergostep.schemes.stages import Stages, Vector
+
+# Order p needs the first 2p + 1 moments of the Gaussian.
+_NOISE_ORDERS = {"two_point": 1, "three_point": 2}
+
+
+class NotApplicable(ValueError):
+    """The mathematical reason why a scheme cannot be used on a model."""
+
+
+@dataclass(frozen=True)
+class Scheme:
+    name: str
+    stages: Callable[[Stages], Vector]
+    """Returns the next state. Raises NotApplicable if the model does not suit."""
+    order: int | None
+    """The order of the stationary bias with Gaussian noise, if it is declared."""
+    cost: str = ""
+    needs: str = "any model"
+    even: bool = False
+    """Whether the bias has even powers of the step only, with Gaussian noise."""
+    reaches_order: Callable[[Model], bool] = lambda model: True
+    """Whether `order` holds on a model. Where it does not, the order is 1."""
+    built_in: bool = True
+
+    def declared_order(self, model: Model, noise: str) -> int | None:
+        if self.order is None:
+            return None
+        return (
+            min(self.order, _NOISE_ORDERS.get(noise, self.order))
+            if self.reaches_order(model)
+            else 1
+        )
+
+    def apply(self, model: Model, noise: str) -> "Method":
+        stages = Stages(model, noise)
+        return Method(self, noise, stages.finish(self.stages(stages)))
+
+
+@dataclass(frozen=True)
+class Method:
+    scheme: Scheme
+    noise: str
+    chain: Chain
+
+    @property
+    def key(self) -> MethodKey:
+        return MethodKey(self.scheme.name, self.noise)
+
+    @property
+    def even(self) -> bool:
+        """Whether the bias has even powers of the step only."""
+        return self.scheme.even and self.noise == "gaussian"
+
+    @property
+    def declared_order(self) -> int | None:
+        return self.scheme.declared_order(self.chain.model, self.noise)

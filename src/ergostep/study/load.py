@@ -1,0 +1,161 @@
+"""From study files to resolved studies. All bad input is found here, before any job starts."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+from ergostep import limits
+from ergostep.errors import StudyError, suggest
+from ergostep.formula.expression import Expr
+from ergostep.formula.parser import FormulaError
+from ergostep.quantities.quantity import Quantity
+from ergostep.study.document import Document, parse_document, read_text
+from ergostep.study.methods import resolve_methods
+from ergostep.study.model import Builder
+from ergostep.study.schema import SeriesSpec, StudySpec
+from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
+from ergostep.study.validate import validate
+
+
+def read_sources(paths: Iterable[str | Path]) -> list[StudyFile]:
+    sources: dict[str, tuple[Path, StudyFile]] = {}
+    for path in map(Path, paths):
+        source = StudyFile(path.stem, read_text(path), path.absolute().parent, str(path))
+        require_name(source.stem, str(path))
+        # Some file systems do not tell letter cases apart.
+        first, _ = sources.setdefault(source.stem.casefold(), (path, source))
+        if not first.samefile(path):
+            raise StudyError(
+                f"{path}: has the same name as {first}, and their results would share a folder. "
+                "Rename one."
+            )
+    return [source for _, source in sources.values()]
+
+
+def require_name(name: str, origin: str) -> None:
+    if name in ("", ".", "..", "index.html") or "/" in name or not name.isprintable():
+        raise StudyError(f"{origin}: {name!r} cannot name a study's folder. Choose another name.")
+
+
+@lru_cache(maxsize=8)
+def _validated(text: str, origin: str) -> tuple[Document, StudySpec | SeriesSpec]:
+    document = parse_document(text, origin)
+    return document, validate(document)
+
+
+def points_of(source: StudyFile) -> list[StudyFile]:
+    """A source for each point of the sweep, or the source itself."""
+    document, spec = _validated(source.text, source.origin)
+    if isinstance(spec, SeriesSpec):
+        return [source]
+    lists = {
+        key: list({f"{v:.14g}": v for v in values}.values()) for key, values in spec.sweep.items()
+    }
+    count = math.prod(map(len, lists.values()))
+    if count > limits.SWEEP_POINTS:
+        raise document.error(
+            ("sweep",), f"has {count:,} points, more than the limit of {limits.SWEEP_POINTS:,}."
+        )
+    if (runs := count * len(spec.schemes) * len(spec.steps)) > limits.JOBS:
+        raise document.error(
+            ("sweep",), f"makes {runs:,} jobs, more than the limit of {limits.JOBS:,}."
+        )
+    return [
+        replace(source, point=tuple(zip(lists, v, strict=True)))
+        for v in itertools.product(*lists.values())
+    ]
+
+
+@lru_cache(maxsize=2 * limits.SWEEP_POINTS)
+def resolve(source: StudyFile) -> AnyStudy:
+    document, spec = _validated(source.text, source.origin)
+    if isinstance(spec, SeriesSpec):
+        # It needs PyArrow, which is slow to load.
+        from ergostep.study.series import resolve_series
+
+        return resolve_series(source, document, spec)
+    spec = _at_point(document, spec, dict(source.point))
+    try:
+        return _resolve_model(source, document, spec)
+    except StudyError as error:
+        values = ", ".join(f"{key} = {value:g}" for key, value in source.point)
+        raise StudyError(
+            f"{error}\n  This is at the sweep's point {values}." if values else error
+        ) from None
+
+
+def _at_point(document: Document, spec: StudySpec, point: dict[str, float]) -> StudySpec:
+    shorthand = {None: [], "overdamped": ["beta"], "langevin": ["beta", "friction", "mass"]}
+    known = [*spec.model.parameters, *shorthand[spec.model.kind]]
+    parameters, changes = dict(spec.model.parameters), {}
+    for key, value in point.items():
+        if key not in known:
+            hint = suggest(key, known) if known else "Declare it under `model: parameters`."
+            raise document.error(("sweep", key), f"is not a parameter of the model. {hint}")
+        if key in parameters:
+            parameters[key] = repr(value)
+        else:
+            changes[key] = repr(value)
+    model = spec.model.model_copy(update={"parameters": parameters, **changes})
+    return spec.model_copy(update={"model": model})
+
+
+def _resolve_model(source: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
+    _check_lengths(document, spec)
+    builder = Builder(document, spec.model, spec.start)
+    model, scope, quantities = builder.model(), builder.scope, {}
+    for name, entry in spec.observables.items():
+        document.require_label(("observables", name), name)
+        with scope.at("observables", name):
+            function = builder.function(entry.formula)
+        with scope.at("observables", name, "mean"):
+            mean = scope.constant(entry.mean) if entry.mean else None
+        with scope.at("observables", name, "psi"):
+            quantities[name] = Quantity(
+                function, mean, builder.function(entry.psi) if entry.psi else None
+            )
+    methods = resolve_methods(document, spec.schemes, model, scope.parameters)
+    return ModelStudy(
+        file=source,
+        document=document,
+        burn_in=spec.burn_in,
+        confidence=spec.confidence,
+        written=spec,
+        model=model,
+        quantities=quantities,
+        methods=methods,
+        steps=spec.steps,
+        time=spec.time,
+        replicas=spec.replicas,
+        seed=spec.seed,
+        wants_reference=spec.reference,
+        control_variates=spec.control_variates,
+        claims=list(spec.claims),
+    )
+
+
+def _check_lengths(document: Document, spec: StudySpec) -> None:
+    if spec.time < spec.steps[0] * (1 - 1e-9):
+        raise document.error(
+            ("time",), f"is shorter than the step {spec.steps[0]:g}. Raise it, or drop that step."
+        )
+    for key, time in (("time", spec.time), ("burn_in", spec.burn_in or 0)):
+        if time / spec.steps[-1] > limits.STEPS_PER_REPLICA:
+            raise document.error(
+                (key,),
+                f"takes more than the limit of {limits.STEPS_PER_REPLICA:.0e} steps at the step "
+                f"{spec.steps[-1]:g}. Shorten it, or raise the step.",
+            )
+
+
+def function_of(study: ModelStudy, formula: str) -> Expr:
+    """An observable's function, by its name, or that of any other formula in the state."""
+    if formula in study.quantities:
+        return study.quantities[formula].function
+    try:
+        return Builder(study.document, study.written.model, study.written.start).function(formula)
+    except FormulaError as error:
+        raise StudyError(f"{formula!r}: {error}") from None

@@ -1,0 +1,70 @@
+"""The `schemes` of a study, applied to its model."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from ergostep import limits
+from ergostep.errors import suggest
+from ergostep.formula.expression import walk
+from ergostep.formula.parser import FormulaError
+from ergostep.model.sde import Model
+from ergostep.records import MethodKey
+from ergostep.schemes.catalogue import SCHEMES, find_scheme
+from ergostep.schemes.custom import StageError, run_stages
+from ergostep.schemes.scheme import Method, NotApplicable, Scheme
+from ergostep.study.document import Document, Place
+from ergostep.study.schema import SchemeSpec, keyword
+
+
+def resolve_methods(
+    document: Document, specs: Sequence[SchemeSpec], model: Model, parameters: dict[str, float]
+) -> list[Method]:
+    methods: dict[MethodKey, Method] = {}
+    for i, spec in enumerate(specs):
+        place = ("schemes", i) if ("schemes", i) in document.lines else ("schemes",)
+        # Your own scheme, once written, can be named again with another noise.
+        first = next((s for s in specs if s.stages and s.scheme == spec.scheme), spec)
+        if spec.stages and spec.model_copy(update={"noise": first.noise}) != first:
+            raise document.error(
+                place, f"'{spec.scheme}' already names another scheme. Rename one."
+            )
+        spec = first.model_copy(update={"noise": spec.noise})
+        scheme = _scheme(document, place, spec, parameters)
+        try:
+            method = scheme.apply(model, spec.noise)
+        except StageError as error:
+            within = ("observe",) if error.index is None else ("stages", error.index)
+            raise document.error((*place, *within), str(error)) from None
+        except (NotApplicable, FormulaError) as error:
+            raise document.error(place, f"{scheme.name} does not apply: {error}") from None
+        if (size := len(walk(method.chain.next_state))) > limits.KERNEL_OPERATIONS:
+            raise document.error(
+                place,
+                f"one step of {scheme.name} takes {size:,} operations, more than the limit of "
+                f"{limits.KERNEL_OPERATIONS:,}. Use a simpler scheme or a smaller model.",
+            )
+        methods.setdefault(method.key, method)
+    return list(methods.values())
+
+
+def _scheme(
+    document: Document, place: Place, spec: SchemeSpec, parameters: dict[str, float]
+) -> Scheme:
+    built_in = find_scheme(keyword(spec.scheme))
+    if spec.stages:
+        document.require_label(place, spec.scheme)
+        if built_in:
+            raise document.error(
+                place, f"'{spec.scheme}' is built in. Give your scheme another name."
+            )
+        stages = partial(run_stages, spec.stages, spec.observe, parameters)
+        return Scheme(spec.scheme, stages, spec.order, cost="as written", built_in=False)
+    if built_in is None:
+        raise document.error(
+            place,
+            f"'{spec.scheme}' is an unknown scheme. {suggest(spec.scheme, SCHEMES)} "
+            "`ergostep schemes` lists them, and `stages` defines your own.",
+        )
+    if spec.order or spec.observe:
+        raise document.error(place, "`order` and `observe` go only with `stages`. Delete them.")
+    return built_in

@@ -1,0 +1,115 @@
+"""A study as it is handed down: numbers, a model, quantities and methods, or series."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ergostep.formula.expression import Expr
+from ergostep.model.sde import Model
+from ergostep.quantities.quantity import Quantity
+from ergostep.records import MethodKey
+from ergostep.schemes.scheme import Method
+from ergostep.study.document import Document
+from ergostep.study.schema import SchemeSpec, SeriesSpec, StudySpec
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    """All that a job needs to resolve a study again, whatever has become of its file."""
+
+    stem: str
+    text: str
+    folder: Path
+    """Where the paths of series start from."""
+    origin: str = field(compare=False)
+    """How messages name the file."""
+    point: tuple[tuple[str, float], ...] = ()
+    """The swept parameters' values."""
+
+    @property
+    def name(self) -> str:
+        point = "_".join(f"{key}={value:.14g}" for key, value in self.point)
+        return f"{self.stem}/{point}" if point else self.stem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Study:
+    file: StudyFile
+    document: Document
+    """To name a line, where a fault shows only later."""
+    burn_in: float | None
+    """None if it is to be chosen."""
+    confidence: float
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelStudy(_Study):
+    written: StudySpec
+    """The keys as the file has them, to show or to copy. Nothing is computed from these."""
+    model: Model
+    quantities: dict[str, Quantity]
+    """By the name of the observable."""
+    methods: list[Method]
+    steps: list[float]
+    """From the largest down."""
+    time: float
+    replicas: int
+    seed: int
+    wants_reference: bool
+    control_variates: bool
+    claims: list[str]
+
+    @property
+    def keys(self) -> list[MethodKey]:
+        return [method.key for method in self.methods]
+
+    @property
+    def observables(self) -> list[str]:
+        return list(self.quantities)
+
+    @property
+    def functions(self) -> list[Expr]:
+        return [quantity.function for quantity in self.quantities.values()]
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return {"study": self.name, "seed": self.seed}
+
+    def written_scheme(self, method: Method) -> SchemeSpec:
+        """An entry of `schemes` that would give this method by itself."""
+        own = (s for s in self.written.schemes if s.stages and s.scheme == method.scheme.name)
+        entry = next(own, SchemeSpec(scheme=method.scheme.name))
+        return entry.model_copy(update={"noise": method.noise})
+
+
+@dataclass(frozen=True)
+class SeriesFile:
+    path: Path
+    key: MethodKey
+    step: float
+    interval: float
+    columns: tuple[int, ...]
+    """For each observable."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SeriesStudy(_Study):
+    written: SeriesSpec
+    observables: list[str]
+    files: list[SeriesFile]
+    declared_order: int | None
+
+    @property
+    def keys(self) -> list[MethodKey]:
+        return list(dict.fromkeys(file.key for file in self.files))
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return {"study": self.name, "seed": None}
+
+
+AnyStudy = ModelStudy | SeriesStudy
