@@ -14,6 +14,7 @@ import ergostep
 from ergostep import limits, tables
 from ergostep.commands.writing import schema_text
 from ergostep.records import RECORDS
+from ergostep.report.sheets import LAYOUTS
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.status import Cause
 from ergostep.study.schema import (
@@ -99,6 +100,10 @@ def test_the_manual_has_every_key_limit_scheme_and_column():
     assert not missing("schemes.md", [f"`{name}`" for name in SCHEMES])
     columns = [c for name, record in RECORDS.items() for c in (name, *tables.schema(record).names)]
     assert not missing("tables.md", [f"`{word}`" for word in (*columns, *(c.label for c in Cause))])
+
+
+def test_every_table_that_the_report_shows_has_a_status():
+    assert all("status" in tables.schema(record).names for record in LAYOUTS)
 
 
 def imported(path):

@@ -15,7 +15,7 @@ from ergostep.pipeline.jobs import Jobs
 from ergostep.records import RECORDS
 from ergostep.simulate.shard import Simulation
 from ergostep.simulate.store import read_shard
-from ergostep.study.load import read_sources, resolve
+from ergostep.study.load import read_files, resolve
 from ergostep.study.runs import ladders_of
 from ergostep.tables import cells_of, read_rows
 from tests.command import ROOT, modified
@@ -57,7 +57,7 @@ def test_shards_open_whole(tmp_path):
 
 
 def test_the_checkpoint_is_resumed_and_not_restarted(cache):
-    study = resolve(read_sources([RELEASE / "interrupted.yaml"])[0])
+    study = resolve(read_files([RELEASE / "interrupted.yaml"])[0])
     ((run,),) = (ladder.runs for ladder in ladders_of(study).values())
     simulation = Simulation(run, 0, 1, run.burn, cache)
     simulation.restore(*RELEASE.glob("work/shards/*/*.checkpoint"))
@@ -69,7 +69,7 @@ def test_released_runs_are_found_with_or_without_their_listings(tmp_path, monkey
     stored = {path.name for path in folder.glob("work/shards/*")}
 
     def planned():
-        return set(Jobs(read_sources(folder.glob("*.yaml")), folder).runs)
+        return set(Jobs(read_files(folder.glob("*.yaml")), folder).runs)
 
     with monkeypatch.context() as patch:
         patch.setattr("ergostep.simulate.archive._RELEASED_RUNTIME", "as under another Python")
@@ -81,10 +81,10 @@ def test_released_runs_are_found_with_or_without_their_listings(tmp_path, monkey
 def test_a_released_run_that_is_not_valid_is_kept_and_the_reason_given(tmp_path, monkeypatch):
     folder = shutil.copytree(RELEASE, tmp_path / "copy")
     path, before = folder / "interrupted.yaml", modified(folder, "work/shards/*/*")
-    assert not Jobs(read_sources([path]), folder).repeats()
+    assert not Jobs(read_files([path]), folder).repeats()
     with monkeypatch.context() as patch:
         patch.setattr("ergostep.simulate.run.NUMERICS", 2)
-        (reason,) = Jobs(read_sources([path]), folder).repeats()
+        (reason,) = Jobs(read_files([path]), folder).repeats()
         assert "version 1 of the numerics" in reason
     path.write_text(path.read_text().replace("-cos(q)", "-2*cos(q)"))
     shown = command("run", path, "--out", folder, "--", "--dry-run")

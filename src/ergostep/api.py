@@ -22,7 +22,7 @@ from ergostep.records import RECORDS
 from ergostep.reference.poisson import Solution, solve_poisson
 from ergostep.status import OK, Unavailable
 from ergostep.study.document import as_yaml
-from ergostep.study.load import function_of, read_sources, require_name, resolve
+from ergostep.study.load import function_of, read_files, require_name, resolve
 from ergostep.study.study import ModelStudy, StudyFile
 
 
@@ -77,13 +77,13 @@ class PoissonSolution:
 class Study:
     """A validated study. Get one from `load_study` or `build_study`."""
 
-    def __init__(self, _source: StudyFile, _path: Path | None) -> None:
-        Jobs([_source])
-        self._source, self._path = _source, _path
+    def __init__(self, _file: StudyFile, _path: Path | None) -> None:
+        Jobs([_file])
+        self._file, self._path = _file, _path
 
     @property
     def name(self) -> str:
-        return self._source.stem
+        return self._file.stem
 
     def run(self, out: str | Path = ".", *, cores: int | None = None) -> Results:
         """As `ergostep run` does, in a process of its own. Finished work is not redone."""
@@ -92,7 +92,7 @@ class Study:
         out = Path(out).absolute()
         path = self._path or out / "work" / "studies" / f"{self.name}.yaml"
         if self._path is None:
-            write_text(path, self._source.text)
+            write_text(path, self._file.text)
         command = [sys.executable, "-m", "ergostep", "run", str(path), "--out", str(out)]
         done = subprocess.run(
             [*command, "--cores", str(cores or "all")], capture_output=True, text=True
@@ -104,7 +104,7 @@ class Study:
 
     def solve_poisson(self, formula: str) -> PoissonSolution:
         """For an observable's name, or any formula. Raises RunError if no solution can be had."""
-        study = resolve(self._source)
+        study = resolve(self._file)
         if not isinstance(study, ModelStudy):
             raise StudyError(f"{self.name}: lists series, and has no model to solve for.")
         function = function_of(study, formula)
@@ -122,7 +122,7 @@ class Study:
 
 def load_study(path: str | Path) -> Study:
     """Raises StudyError, naming the line and the fix, if the file is not a valid study."""
-    return Study(read_sources([path])[0], Path(path).absolute())
+    return Study(read_files([path])[0], Path(path).absolute())
 
 
 def build_study(name: str, settings: Mapping[str, Any]) -> Study:

@@ -4,7 +4,7 @@ import pytest
 
 from ergostep.pipeline.jobs import Jobs
 from ergostep.pipeline.shards import tile
-from ergostep.study.load import read_sources
+from ergostep.study.load import read_files
 from tests.command import write
 from tests.models import cosine, on_circle
 
@@ -24,7 +24,7 @@ from tests.models import cosine, on_circle
 )
 def test_an_edit_reruns_only_what_it_touches(tmp_path, changes, kept, new):
     old, edited = (
-        set(Jobs(read_sources([write(tmp_path / "a.yaml", settings)])).runs)
+        set(Jobs(read_files([write(tmp_path / "a.yaml", settings)])).runs)
         for settings in (cosine(), cosine(**changes))
     )
     assert (len(old & edited), len(edited - old)) == (kept, new)
@@ -37,7 +37,7 @@ def test_tiling_keeps_finished_and_begun_shards(tmp_path):
 
 
 def test_other_numerics_simulate_again_and_say_why(tmp_path, monkeypatch):
-    files = read_sources([write(tmp_path / "a.yaml", cosine())])
+    files = read_files([write(tmp_path / "a.yaml", cosine())])
     for name in Jobs(files, tmp_path).runs:
         (tmp_path / "work" / "shards" / name).mkdir(parents=True)
     assert not Jobs(files, tmp_path).repeats()

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from ergostep.cli import main
-from ergostep.study.load import read_sources, resolve
+from ergostep.study.load import read_files, resolve
 from ergostep.study.runs import ladders_of
 
 CLEAN = """\
@@ -28,7 +28,7 @@ ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" f
 
 def runs_of(path, raw):
     path.write_bytes(raw if isinstance(raw, bytes) else raw.encode())
-    ladders = ladders_of(resolve(read_sources([path])[0]))
+    ladders = ladders_of(resolve(read_files([path])[0]))
     return [run.name for ladder in ladders.values() for run in ladder.runs]
 
 
@@ -127,8 +127,8 @@ def test_kernels_do_not_depend_on_the_hash_seed(tmp_path):
     text = CLEAN.replace("[euler]", "[taylor2, platen2, split_step]").replace("[1]", "[2 + cos(x)]")
     here = runs_of(tmp_path / "a.yaml", text + "control_variates: true")
     code = (
-        "import json, sys; from ergostep.pipeline.jobs import Jobs, read_sources;"
-        "print(json.dumps(list(Jobs(read_sources(sys.argv[1:])).runs)))"
+        "import json, sys; from ergostep.pipeline.jobs import Jobs, read_files;"
+        "print(json.dumps(list(Jobs(read_files(sys.argv[1:])).runs)))"
     )
     command = [sys.executable, "-c", code, tmp_path / "a.yaml"]
     there = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": "7"})

@@ -12,7 +12,7 @@ rule check_claim:
         mem_mb=lambda wildcards, attempt: 2000 * attempt,
         runtime=lambda wildcards, attempt: attempt * 10 * len(JOBS.parts[wildcards.key][0].methods),
     params:
-        source=part_source,
+        file=part_file,
         claim=part_detail,
     script:
         "../scripts/check_claim.py"
@@ -33,6 +33,6 @@ rule collect_claims:
     resources:
         mem_mb=500,
     params:
-        source=source,
+        file=study_file,
     script:
         "../scripts/collect_claims.py"

@@ -33,7 +33,7 @@ def entry(wildcards):
     return JOBS.entries[wildcards.study]
 
 
-def source(wildcards):
+def study_file(wildcards):
     return entry(wildcards).study.file
 
 
@@ -49,7 +49,7 @@ def parts(folders, *names):
     return [f"{folder}/{name}.parquet" for folder in folders for name in names]
 
 
-def part_source(wildcards):
+def part_file(wildcards):
     return JOBS.parts[wildcards.key][0].file
 
 
@@ -109,7 +109,7 @@ def step_count(wildcards):
 
 
 def claim_inputs(wildcards):
-    name = alias(part_source(wildcards).name)
+    name = alias(part_file(wildcards).name)
     needed = tables("reference", "model", "exact", "expansion", study=name)
     return ready(needed, f"work/claims/{wildcards.key}/claims.parquet")
 

@@ -16,7 +16,7 @@ rule average_blocks:
     resources:
         mem_mb=1000,
     params:
-        source=source,
+        file=study_file,
         shards=lambda wildcards: entry(wildcards).shards,
     script:
         "../scripts/average_blocks.py"
@@ -37,6 +37,6 @@ rule extrapolate_steps:
     resources:
         mem_mb=500,
     params:
-        source=source,
+        file=study_file,
     script:
         "../scripts/extrapolate_steps.py"

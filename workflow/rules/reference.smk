@@ -15,7 +15,7 @@ rule solve_reference:
         mem_mb=lambda wildcards, attempt: grid_memory(entry(wildcards).study, attempt),
         runtime=lambda wildcards, attempt: 10 * attempt,
     params:
-        source=source,
+        file=study_file,
     script:
         "../scripts/solve_reference.py"
 
@@ -36,7 +36,7 @@ rule solve_method:
         mem_mb=lambda wildcards, attempt: grid_memory(JOBS.parts[wildcards.key][0], attempt),
         runtime=lambda wildcards, attempt: attempt * (5 + 2 * step_count(wildcards)),
     params:
-        source=part_source,
+        file=part_file,
         method=part_detail,
     script:
         "../scripts/solve_method.py"
@@ -59,6 +59,6 @@ rule collect_biases:
     resources:
         mem_mb=500,
     params:
-        source=source,
+        file=study_file,
     script:
         "../scripts/collect_biases.py"

@@ -22,7 +22,7 @@ rule build_report:
     resources:
         mem_mb=1000,
     params:
-        source=source,
+        file=study_file,
         captions=CAPTIONS,
     script:
         "../scripts/build_report.py"
@@ -74,7 +74,7 @@ if config["paper"]:
         resources:
             mem_mb=1000,
         params:
-            sources=[entry.study.file for entry in JOBS.entries.values()],
+            files=[entry.study.file for entry in JOBS.entries.values()],
         script:
             "../scripts/build_paper.py"
 

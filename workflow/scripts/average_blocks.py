@@ -7,7 +7,7 @@ from ergostep.study.load import resolve
 from ergostep.study.study import SeriesStudy
 
 with logged(snakemake.log[0]):
-    study, folder = resolve(snakemake.params.source), Path(snakemake.output[0]).parent
+    study, folder = resolve(snakemake.params.file), Path(snakemake.output[0]).parent
     if isinstance(study, SeriesStudy):
         write_series_averages(study, folder)
     else:

@@ -5,4 +5,4 @@ from ergostep.report.study_page import write_report
 from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
-    write_report(resolve(snakemake.params.source), Path(), snakemake.threads)
+    write_report(resolve(snakemake.params.file), Path(), snakemake.threads)

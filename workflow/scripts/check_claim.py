@@ -6,9 +6,9 @@ from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     write_claim(
-        resolve(snakemake.params.source),
+        resolve(snakemake.params.file),
         snakemake.params.claim,
-        results=Path("results", snakemake.params.source.name),
+        results=Path("results", snakemake.params.file.name),
         cache=Path("work/kernels"),
         folder=Path(snakemake.output[0]).parent,
     )

@@ -6,5 +6,5 @@ from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     parts = [Path(path).parent for path in snakemake.input.claims]
-    provenance = resolve(snakemake.params.source).provenance
+    provenance = resolve(snakemake.params.file).provenance
     collect_claims(parts, provenance, Path(snakemake.output[0]).parent)

@@ -6,6 +6,6 @@ from ergostep.stages.extrapolation import write_extrapolation
 from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
-    study, folder = resolve(snakemake.params.source), Path(snakemake.output[0]).parent
+    study, folder = resolve(snakemake.params.file), Path(snakemake.output[0]).parent
     write_extrapolation(study, folder)
     write_budget(study, folder)

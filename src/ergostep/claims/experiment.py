@@ -97,9 +97,9 @@ class Experiment:
     def kernel(self, accumulators: Sequence[Expr], *, decreasing: bool = False) -> Kernel:
         return generate(self.chain.accumulating(accumulators), decreasing=decreasing)
 
-    def affordable(self, kernel: Kernel, steps: float, most: int, least: int = 64) -> int:
+    def affordable(self, kernel: Kernel, length: float, most: int, least: int = 64) -> int:
         """How many replicas of this many steps fit in the time, in whole batches."""
-        count = self.seconds / (kernel.seconds * steps)
+        count = self.seconds / (kernel.seconds * length)
         if count < least / 8:
             raise Unavailable(
                 Cause.TOO_COSTLY, "the model mixes too slowly for this experiment's time"
@@ -132,5 +132,5 @@ class Experiment:
         self, kernel: Kernel, h: float, burn_in: float, time: float, replicas: int
     ) -> np.ndarray:
         """Each replica's time average, indexed [replica, accumulator]."""
-        burn, steps = count_steps(burn_in, h), max(1, count_steps(time, h))
-        return self.sums(kernel, h, [0, burn, burn + steps], replicas)[..., 1] / steps
+        burn, length = count_steps(burn_in, h), max(1, count_steps(time, h))
+        return self.sums(kernel, h, [0, burn, burn + length], replicas)[..., 1] / length

@@ -3,14 +3,17 @@
 The claims are those of Mattingly, Stuart and Tretyakov (2010, section 7), for the time average
 phi_N over T = N h. sigma2 = -2 mu((phi - mu(phi)) psi) comes from the Poisson equation.
 
-variance (prp:var):    Var(phi_N) <= K / T whatever the step, and T Var(phi_N) -> sigma2.       (1)
+variance (prp:var):    Var(phi_N) <= K / T whatever the step.                                   (1)
+    As T grows and h falls, T Var(phi_N) tends to sigma2.
 correlation (eq:deco): |Cov(phi(X_0), phi(X_t))| <= C exp(-gap t).                              (2)
-    The slowest rate among functions b is -log |lambda| / lag, where lambda is the largest
-    eigenvalue of C_0^-1 C_lag and C_t = E b(X_0) b(X_t)^T.
-coverage (sec:practice): with M blocks, whose means have the sample variance D,
-    |phi_N - E phi_N| <= c sqrt(D / M) with probability 0.95 for c = 2, and 0.997 for c = 3.    (3)
+    This is eq:mix for the chain, and implies the weaker eq:deco, which the paper assumes.
+    The slowest rate among centred functions b is -log |lambda| / lag, where lambda is the
+    largest eigenvalue of C_0^-1 C_lag and C_t = E b(X_0) b(X_t)^T.
+coverage (sec:practice): the means of M blocks have the mean m and the centred variance D. Then
+    |m - E m| <= c sqrt(D / M) with probability 0.95 for c = 2, and 0.997 for c = 3.            (3)
 ensemble (a remark): the mean of phi(X_t) over L paths errs by
     O(h^p) + O(exp(-gap t)) + O(L^(-1/2)).                                                      (4)
+    The paper leaves the second term's form open, and what follows is ours.
     Its variance is Var(phi) / L. One path of time L t costs the same, and has sigma2 / (L t).
 """
 

@@ -7,7 +7,7 @@ from ergostep.formula.printing import as_text
 from ergostep.pipeline.jobs import Jobs
 from ergostep.report.numbers import duration, plain
 from ergostep.simulate.printer import NO_VECTOR_FORM
-from ergostep.study.load import read_sources
+from ergostep.study.load import read_files
 from ergostep.study.runs import has_grid, ladders_of
 from ergostep.study.study import ModelStudy, SeriesStudy
 
@@ -15,10 +15,10 @@ _SHOWN = 6
 
 
 def check(arguments: Namespace) -> None:
-    for source in read_sources(arguments.studies):
-        jobs = Jobs([source])
+    for study_file in read_files(arguments.studies):
+        jobs = Jobs([study_file])
         first = next(iter(jobs.entries.values())).study
-        print(f"{source.stem}: the study is valid.")
+        print(f"{study_file.stem}: the study is valid.")
         if jobs.sweeps:
             print(f"It sweeps {len(jobs.entries)} points. The first is {first.name}.")
         if isinstance(first, SeriesStudy):

@@ -24,20 +24,20 @@ from ergostep.stages.forecast import MethodForecast, forecast_method
 from ergostep.stages.reference import require_solvable
 from ergostep.status import Cause, Unavailable
 from ergostep.study.document import as_yaml
-from ergostep.study.load import points_of, read_sources, resolve
+from ergostep.study.load import points_of, read_files, resolve
 from ergostep.study.study import ModelStudy
 
 _HEADER = "# Written by `ergostep plan`"
 
 
 def plan(arguments: Namespace) -> None:
-    (source,) = read_sources([arguments.study])
-    study = resolve(points_of(source)[0])
+    (file,) = read_files([arguments.study])
+    study = resolve(points_of(file)[0])
     if not isinstance(study, ModelStudy) or study.written.sweep:
         raise StudyError(
             f"{arguments.study}: a plan needs one model to simulate, and not a sweep or series."
         )
-    output = arguments.output or arguments.study.with_name(f"{source.stem}-plan.yaml")
+    output = arguments.output or arguments.study.with_name(f"{file.stem}-plan.yaml")
     if output.exists() and not (
         output.is_file() and output.read_bytes().startswith(_HEADER.encode())
     ):

@@ -6,7 +6,7 @@ from pathlib import Path
 from ergostep.errors import StudyError
 from ergostep.pipeline.jobs import Jobs, alias
 from ergostep.pipeline.launch import bundle, launch
-from ergostep.study.load import read_sources
+from ergostep.study.load import read_files
 from ergostep.study.study import StudyFile
 
 _SHOWN_POINTS = 20
@@ -20,7 +20,7 @@ def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False)
     folder: Path = arguments.out
     if folder.exists() and not folder.is_dir():
         raise StudyError(f"{folder}: is a file. Give --out a folder.")
-    graph = Jobs(read_sources(paths), folder, arguments.shard_seconds)
+    graph = Jobs(read_files(paths), folder, arguments.shard_seconds)
     for reason, count in graph.repeats().items():
         print(
             f"Simulating {count:,} run{'s' * (count > 1)} again: {reason}. The earlier shards stay "

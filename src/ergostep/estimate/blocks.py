@@ -66,7 +66,7 @@ def deviations(sums: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]
 def blocking_curve(sums: np.ndarray, counts: np.ndarray) -> list[Blocking]:
     """From the given blocks up, merging in pairs. `sums` is indexed [replica, block]."""
     _, centred = deviations(sums, counts)
-    steps, curve = len(sums) * int(counts.sum()), []
+    N, curve = len(sums) * int(counts.sum()), []
     while centred.size > 1:
         scaled = centred / np.sqrt(counts)
         variance = float(np.sum(scaled**2)) / (scaled.size - 1)
@@ -76,7 +76,7 @@ def blocking_curve(sums: np.ndarray, counts: np.ndarray) -> list[Blocking]:
             correlation = (
                 float(np.mean(scaled[:, 1:] * scaled[:, :-1])) / variance + 1 / scaled.size
             )
-        error = math.sqrt(variance / steps)
+        error = math.sqrt(variance / N)
         curve.append(Blocking(float(counts.mean()), len(counts), scaled.size, error, correlation))
         if len(counts) == 1:
             break

@@ -9,22 +9,25 @@ c_0 is the limit. A few steps cannot fix every c_k, so the later ones have the p
 
     c_k ~ N(0, tau_k^2),        tau_k = A D rho^(p_k - p_1),                                    (2)
 
-where D is the range of the y_i. A hypothesis H is a size A, a ratio rho, and a number of the
-largest steps that are outliers: they follow no expansion, and are left out of (1). With X the basis
-of (1), each row divided by s_i, the fit under H is the ridge regression
+where D is the range of the y_i, and at least three standard errors. A hypothesis H is a size A, a
+ratio rho, and a number of the largest steps that are outliers: they follow no expansion, and are
+left out of (1), h_1 and D. With X the basis of (1), each row divided by s_i, the fit under H is the
+ridge regression
 
     minimise chi^2 = |X c - y/s|^2 + sum over k of (c_k / tau_k)^2.                             (3)
 
 It is done twice. With only c_0 free of the prior, it gives the evidence
 
-    log P(y | H) = -chi^2 / 2 - log det R_H - sum over outliers of log(their expected scatter), (4)
+    log P(y | H) = -chi^2 / 2 - log det R_H - sum over outliers of log(50 + 0.2 D_i / s_i),     (4)
 
-where R_H is the triangular factor of (3). With c_0, c_1 and c_2 free, so that the prior cannot pull
-the leading terms, it gives the limit's mean m_H and variance v_H. The result is the mixture
+where R_H is the triangular factor of (3) in the unknowns c_k / tau_k, and D_i is the range of y
+from i on. With c_0, c_1 and (given three steps) c_2 free, so that the prior cannot pull the leading
+terms, it gives the limit's mean m_H and variance v_H. Bayesian model averaging gives the mixture
 
     sum over H of w_H N(m_H, v_H),        w_H proportional to P(y | H),                         (5)
 
-as in Bayesian model averaging. So the interval widens when the ladder shows curvature, and a step
+The result is its mean, with the error of a Gaussian that has the same 95% interval, and never less
+than the statistical error. So the interval widens when the ladder shows curvature, and a step
 outside the asymptotic range loses its weight.
 """
 

@@ -31,12 +31,10 @@ class Forecast:
     predicted: bool
     """Whether the bias is known well enough to say how much of it extrapolation will leave."""
 
-    def errors(
-        self, steps: np.ndarray, time: float, noise: np.ndarray
-    ) -> tuple[float, float, float]:
+    def errors(self, steps: np.ndarray, time: float, z: np.ndarray) -> tuple[float, float, float]:
         """The extrapolation's error, its statistical part, and the bias to allow for."""
         spread = np.sqrt(self.asymptotic_variance(steps) / time)
-        means = self.bias(steps) + spread * noise
+        means = self.bias(steps) + spread * z
         found = extrapolate(
             steps, [Estimate(m, s, 255) for m, s in zip(means, spread, strict=True)], self.powers
         )
@@ -85,10 +83,10 @@ def _time_needed(forecast: Forecast, steps: np.ndarray, tolerance: float) -> flo
 
 def _rehearsed(design: Design, forecasts: Sequence[Forecast], tolerance: float) -> Design:
     """Extrapolation adapts to its data, so try it on simulated noise and adjust the time."""
-    noise = np.random.default_rng(0).normal(size=(_TRIALS, len(design.steps)))
-    noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
+    z = np.random.default_rng(0).normal(size=(_TRIALS, len(design.steps)))
+    z = (z - z.mean(axis=0)) / z.std(axis=0)
     errors = np.array(
-        [[f.errors(design.steps, design.time, row)[0] for row in noise] for f in forecasts]
+        [[f.errors(design.steps, design.time, row)[0] for row in z] for f in forecasts]
     )
     room = tolerance**2 - np.minimum(errors.mean(axis=1) ** 2, (_BIAS_SHARE * tolerance) ** 2)
     return Design(design.steps, design.time * float(np.max(errors.var(axis=1) / room)))

@@ -19,7 +19,7 @@ from ergostep.pipeline.shards import shard_seconds, shard_size, tile
 from ergostep.simulate.archive import Archive
 from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.run import Run
-from ergostep.study.load import points_of, read_sources, resolve
+from ergostep.study.load import points_of, read_files, resolve
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
 
@@ -51,8 +51,8 @@ class Entry:
 
     def stamp(self, scope: str) -> str:
         """A file whose name changes with the settings that a stage depends on."""
-        source, spec = self.study.file, self.study.written
-        settings: list[Any] = [source.text]
+        study_file, spec = self.study.file, self.study.written
+        settings: list[Any] = [study_file.text]
         if isinstance(self.study, SeriesStudy):
             stats = [(file.path, file.path.stat()) for file in self.study.files]
             settings += [(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats]
@@ -60,12 +60,12 @@ class Entry:
             settings = [
                 spec.model_dump(include={"model", "observables", "start", "reference", "seed"})
             ]
-        return _stamp(source.name, scope, settings)
+        return _stamp(study_file.name, scope, settings)
 
 
 class Jobs:
     def __init__(
-        self, sources: Sequence[StudyFile], folder: Path = Path(), seconds: float | None = None
+        self, study_files: Sequence[StudyFile], folder: Path = Path(), seconds: float | None = None
     ) -> None:
         """`seconds` is how long a shard should take, if it is not to be chosen."""
         self.folder = folder
@@ -77,12 +77,12 @@ class Jobs:
         self.kernels: dict[str, tuple[Kernel, int]] = {}
         self.parts: dict[str, tuple[ModelStudy, Any]] = {}
         """The study behind a method's or a claim's folder, with the method's index or the claim."""
-        self.names = [source.stem for source in sources]
+        self.names = [study_file.stem for study_file in study_files]
         self.shard_count = 0
-        for source in sources:
-            points = points_of(source)
+        for study_file in study_files:
+            points = points_of(study_file)
             if points[0].point:
-                self.sweeps[alias(source.stem)] = points
+                self.sweeps[alias(study_file.stem)] = points
             for point in points:
                 entry = self.entries[alias(point.name)] = Entry(resolve(point))
                 if isinstance(entry.study, ModelStudy):
@@ -96,7 +96,7 @@ class Jobs:
         paths = map(Path, [listed] if isinstance(listed, str) else listed)
         found = [p if p.exists() or not (fallback / p).exists() else fallback / p for p in paths]
         seconds = config.get("shard_seconds")
-        return cls(read_sources(found), seconds=float(seconds) if seconds else None)
+        return cls(read_files(found), seconds=float(seconds) if seconds else None)
 
     def _add_shards(
         self, entry: Entry, study: ModelStudy, seconds: float | None, points: int
@@ -141,8 +141,8 @@ class Jobs:
 
     def sweep_stamps(self, sweep: str) -> list[str]:
         """They displace those of a plain study with this name, whose tables the sweep replaces."""
-        source = self.sweeps[sweep][0]
-        return [_stamp(source.stem, scope, source.text) for scope in _SCOPES]
+        study_file = self.sweeps[sweep][0]
+        return [_stamp(study_file.stem, scope, study_file.text) for scope in _SCOPES]
 
     def stamps(self) -> list[str]:
         own = [entry.stamp(scope) for entry in self.entries.values() for scope in _SCOPES]

@@ -44,16 +44,16 @@ def check_conditions(chain: Chain) -> Conditions:
     for n in range(1, _HIGHEST_ORDER + 1):
         power_of_l = _apply_generator(model, power_of_l)
         values = model.at(list(power_of_l.values()), points) / math.factorial(n)
-        exact = dict(zip(power_of_l, values, strict=True))
+        of_sde = dict(zip(power_of_l, values, strict=True))
         try:
             operators = expand_step(chain, [], points, 2 * n).operators
         except Unavailable as reason:
             if reason.status.cause is Cause.INCONSISTENT:
                 return Conditions(0, (1,) + (0,) * (model.dimension - 1))
             raise
-        terms = [*exact.items(), *operators[2 * n].items()]
+        terms = [*of_sde.items(), *operators[2 * n].items()]
         sizes = [np.abs(c).max() / np.prod(lengths**orders) for orders, c in terms]
-        for power, wanted in ((2 * n - 1, {}), (2 * n, exact)):
+        for power, wanted in ((2 * n - 1, {}), (2 * n, of_sde)):
             found = operators[power]
             for orders in sorted({*found, *wanted}, key=lambda o: (sum(o), o[::-1])):
                 defect = np.abs(found.get(orders, 0.0) - wanted.get(orders, 0.0)).max()

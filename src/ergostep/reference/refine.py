@@ -6,15 +6,19 @@ modes, is to fall to a target, the number of modes must grow by the factor
 
     log(target) / log(tail).                                                                    (1)
 
-On a line the box grows too, until the density at its `edges` is negligible. With the values v_n on
-the n-th grid, and the changes d_n = |v_n - v_(n-1)|, refinement stops when
+That is kept between 1.3 and 2 in one dimension, and between 1.08 and 1.5 in more. On a line the box
+grows too, and first, until the density at its `edges` is negligible. With the values v_n on the
+n-th grid, and the changes d_n = |v_n - v_(n-1)|, refinement stops when
 
     d_n <= (tolerance + floor) * scale                                                          (2)
 
-for every value, or when no finer grid is affordable. `scale` is the value's natural size, and
-`floor` is the part of its relative error that no finer grid would show. The error is estimated as
+for every value, provided that the grid before was roughly resolved. `scale` is the value's natural
+size. `floor` is the part of its relative error that no finer grid would show, and counts once the
+density is resolved. It also stops when the grid before was resolved to rounding, or when no finer
+one is affordable; after a long last stride, d_n is then taken against a slightly coarser grid.
+With the worst value choosing the line for all, the error is estimated as
 
-    e = d_n                          if d_n <= d_(n-1) / 20, as when convergence is spectral,
+    e = d_n                          if d_n <= d_(n-1) / 20 (spectral convergence) or n = 2,
     e = 3 max(d_n, d_(n-1) / 2)      otherwise, since the changes to come then add up,          (3)
     error = e + (max(rounding, edge) + floor) * scale.                                          (4)
 """

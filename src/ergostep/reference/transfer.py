@@ -1,8 +1,9 @@
 """A scheme's transfer operator on a grid: (P u)(x) = E u(X'), from the state x.
 
-P is the chain's counterpart of exp(h L) (Mattingly, Stuart and Tretyakov 2010, section 3). A
+P is the chain's counterpart of exp(h L) (Mattingly, Stuart and Tretyakov 2010, section 2). A
 function on the grid is a sum of waves exp(i k . x), so P follows from the characteristic function
-of one step. Split the draws into Gaussian ones, xi, that enter linearly, and the others, eta:
+of one step. Split the draws into xi, the Gaussian ones that enter linearly and are not observed,
+and the others, eta:
 
     X' = m(x, eta) + B(x, eta) xi,        C = B B^T.                                            (1)
 
@@ -10,7 +11,7 @@ The first are integrated in closed form, and the others by a rule with nodes eta
 
     E exp(i k . X') = sum over q of w_q exp(i k . m(x, eta_q) - k . C(x, eta_q) k / 2).         (2)
 
-Row x of the matrix is the inverse discrete Fourier transform of (2) over the grid's wavenumbers k.
+The entry for the points x and y is the mean of (2) times exp(-i k . y) over the grid's wavenumbers.
 Where C is diagonal, each term of (2) is a product over the axes, which saves much work.
 """
 

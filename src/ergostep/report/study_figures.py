@@ -215,8 +215,8 @@ class Figures:
             bias, speed = abs(budget.step_bias), self.costs.get((key, row.step))
             floor = 1e-10 if budget.step_bias_source == "exact" else 3 * row.std_error
             if speed and bias > floor:
-                steps = (row.std_error / bias) ** 2 * row.replicas * row.time / row.step
-                points.append((steps / speed, math.sqrt(2) * bias))
+                length = (row.std_error / bias) ** 2 * row.replicas * row.time / row.step
+                points.append((length / speed, math.sqrt(2) * bias))
         return points
 
     def work(self, axes: Axes) -> None:

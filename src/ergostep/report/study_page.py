@@ -147,11 +147,11 @@ def _advice(tables: Tables) -> Iterator[str]:
         )
 
 
-def reproduction(source: StudyFile) -> dict[str, Any]:
-    file = f"{source.stem}.yaml"
+def reproduction(study_file: StudyFile) -> dict[str, Any]:
+    file = f"{study_file.stem}.yaml"
     return {
         "file": file,
-        "text": source.text,
+        "text": study_file.text,
         "command": f"ergostep run {shlex.quote('./' * file.startswith('-') + file)}",
         "software": f"Python {platform.python_version()} on {platform.machine()}, "
         + ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "scipy", "snakemake")),

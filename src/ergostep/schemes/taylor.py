@@ -1,4 +1,4 @@
-"""Weak schemes of order 2 for any noise (Kloeden and Platen 1992, sections 14.2 and 15.1).
+"""Weak schemes of order 2 for any diffusion (Kloeden and Platen 1992, sections 14.2 and 15.1).
 
 g_k is the k-th column of g, and L is the generator. The double integral of dW_j dW_k is replaced by
 
@@ -16,7 +16,8 @@ R_jk(+-) = (Y if j = k, else X) +- sqrt(h) g_j, it is
            + sum over j, k of [g_k(R+) + g_k(R-) - 2 g_k] dW_k / 4
            + sum over j, k of [g_k(R+) - g_k(R-)] I_jk / (2 sqrt(h)).                           (3)
 
-A pair j, k is left out where g_k does not change along g_j, which makes its terms zero.
+A pair j, k is left out if g_j moves no coordinate that g_k depends on, since its terms are then
+zero. In (3), j = k is kept unless g_k is constant.
 """
 
 from collections.abc import Callable

@@ -73,8 +73,8 @@ class Simulation:
 
     def _advance(self) -> None:
         shard, last = self.shard, len(self.edges) - 1
-        steps = _SLICE_SECONDS / (self.run.kernel.seconds * max(self.width, 16))
-        reach = int(np.searchsorted(self.edges, self.edges[self.position] + steps))
+        length = _SLICE_SECONDS / (self.run.kernel.seconds * max(self.width, 16))
+        reach = int(np.searchsorted(self.edges, self.edges[self.position] + length))
         end = min(last, max(self.position + 1, reach))
         edges = self.edges[self.position : end + 1]
         began = time.thread_time()

@@ -20,19 +20,19 @@ from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
 from ergostep.study.validate import validate
 
 
-def read_sources(paths: Iterable[str | Path]) -> list[StudyFile]:
-    sources: dict[str, tuple[Path, StudyFile]] = {}
+def read_files(paths: Iterable[str | Path]) -> list[StudyFile]:
+    files: dict[str, tuple[Path, StudyFile]] = {}
     for path in map(Path, paths):
-        source = StudyFile(path.stem, read_text(path), path.absolute().parent, str(path))
-        require_name(source.stem, str(path))
+        file = StudyFile(path.stem, read_text(path), path.absolute().parent, str(path))
+        require_name(file.stem, str(path))
         # Some file systems do not tell letter cases apart.
-        first, _ = sources.setdefault(source.stem.casefold(), (path, source))
+        first, _ = files.setdefault(file.stem.casefold(), (path, file))
         if not first.samefile(path):
             raise StudyError(
                 f"{path}: has the same name as {first}, and their results would share a folder. "
                 "Rename one."
             )
-    return [source for _, source in sources.values()]
+    return [file for _, file in files.values()]
 
 
 def require_name(name: str, origin: str) -> None:
@@ -46,11 +46,11 @@ def _validated(text: str, origin: str) -> tuple[Document, StudySpec | SeriesSpec
     return document, validate(document)
 
 
-def points_of(source: StudyFile) -> list[StudyFile]:
-    """A source for each point of the sweep, or the source itself."""
-    document, spec = _validated(source.text, source.origin)
+def points_of(file: StudyFile) -> list[StudyFile]:
+    """A file for each point of the sweep, or the file itself."""
+    document, spec = _validated(file.text, file.origin)
     if isinstance(spec, SeriesSpec):
-        return [source]
+        return [file]
     lists = {
         key: list({f"{v:.14g}": v for v in values}.values()) for key, values in spec.sweep.items()
     }
@@ -64,24 +64,24 @@ def points_of(source: StudyFile) -> list[StudyFile]:
             ("sweep",), f"makes {runs:,} jobs, more than the limit of {limits.JOBS:,}."
         )
     return [
-        replace(source, point=tuple(zip(lists, v, strict=True)))
+        replace(file, point=tuple(zip(lists, v, strict=True)))
         for v in itertools.product(*lists.values())
     ]
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
-def resolve(source: StudyFile) -> AnyStudy:
-    document, spec = _validated(source.text, source.origin)
+def resolve(file: StudyFile) -> AnyStudy:
+    document, spec = _validated(file.text, file.origin)
     if isinstance(spec, SeriesSpec):
         # It needs PyArrow, which is slow to load.
         from ergostep.study.series import resolve_series
 
-        return resolve_series(source, document, spec)
-    spec = _at_point(document, spec, dict(source.point))
+        return resolve_series(file, document, spec)
+    spec = _at_point(document, spec, dict(file.point))
     try:
-        return _resolve_model(source, document, spec)
+        return _resolve_model(file, document, spec)
     except StudyError as error:
-        values = ", ".join(f"{key} = {value:g}" for key, value in source.point)
+        values = ", ".join(f"{key} = {value:g}" for key, value in file.point)
         raise StudyError(
             f"{error}\n  This is at the sweep's point {values}." if values else error
         ) from None
@@ -103,7 +103,7 @@ def _at_point(document: Document, spec: StudySpec, point: dict[str, float]) -> S
     return spec.model_copy(update={"model": model})
 
 
-def _resolve_model(source: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
+def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
     _check_lengths(document, spec)
     builder = Builder(document, spec.model, spec.start)
     model, scope, quantities = builder.model(), builder.scope, {}
@@ -119,7 +119,7 @@ def _resolve_model(source: StudyFile, document: Document, spec: StudySpec) -> Mo
             )
     methods = resolve_methods(document, spec.schemes, model, scope.parameters)
     return ModelStudy(
-        file=source,
+        file=file,
         document=document,
         burn_in=spec.burn_in,
         confidence=spec.confidence,

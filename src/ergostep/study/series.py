@@ -18,13 +18,13 @@ _CLOCK = re.compile(
 )
 
 
-def resolve_series(source: StudyFile, document: Document, spec: SeriesSpec) -> SeriesStudy:
+def resolve_series(study_file: StudyFile, document: Document, spec: SeriesSpec) -> SeriesStudy:
     wanted, files = dict(spec.observables), {}
     steps: dict[str, float] = {}
     for i, entry in enumerate(spec.series):
         place = ("series", i)
         document.require_label(place, entry.scheme)
-        path = (source.folder / Path(entry.file).expanduser()).resolve()
+        path = (study_file.folder / Path(entry.file).expanduser()).resolve()
         if path in files:
             raise document.error(
                 place, f"lists {entry.file} again, which would count it twice. Delete one."
@@ -47,7 +47,7 @@ def resolve_series(source: StudyFile, document: Document, spec: SeriesSpec) -> S
         key = MethodKey(entry.scheme, "unknown")
         files[path] = SeriesFile(path, key, step, entry.interval or step, tuple(columns))
     return SeriesStudy(
-        file=source,
+        file=study_file,
         document=document,
         burn_in=spec.burn_in,
         confidence=spec.confidence,
