@@ -5,7 +5,6 @@ import subprocess
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,12 @@ from numpy.typing import ArrayLike
 from ergostep import tables
 from ergostep.errors import RunError, StudyError, suggest
 from ergostep.files import write_text
-from ergostep.model.hormander import check_hormander
 from ergostep.pipeline.jobs import Jobs
+from ergostep.quantities.quantity import Quantity
 from ergostep.records import RECORDS
-from ergostep.reference.poisson import Solution, solve_poisson
-from ergostep.status import OK, Unavailable
+from ergostep.reference.poisson import Solution
+from ergostep.reference.sources import find_reference
+from ergostep.status import Cause
 from ergostep.study.document import as_yaml
 from ergostep.study.load import function_of, read_files, require_name, resolve
 from ergostep.study.study import ModelStudy, StudyFile
@@ -55,23 +55,28 @@ class PoissonSolution:
     error: float
     asymptotic_variance: float
     spectral_gap: float
-    _solution: Solution = field(repr=False)
+    _solution: Solution | None = field(repr=False)
+    _dimension: int = field(repr=False)
 
     def density(self, *coordinates: ArrayLike) -> np.ndarray:
         """The stationary density, given an array for each coordinate."""
-        return self._at(self._solution.density_at, coordinates)
+        return self._at(Solution.density_at, coordinates)
 
     def psi(self, *coordinates: ArrayLike) -> np.ndarray:
         """With stationary mean zero. On the real line it is NaN where the density is negligible."""
-        return self._at(partial(self._solution.psi_at, 0), coordinates)
+        return self._at(lambda solution, points: solution.psi_at(0, points), coordinates)
 
     def _at(
-        self, function: Callable[[np.ndarray], np.ndarray], coordinates: tuple[ArrayLike, ...]
+        self,
+        function: Callable[[Solution, np.ndarray], np.ndarray],
+        coordinates: tuple[ArrayLike, ...],
     ) -> np.ndarray:
-        if len(coordinates) != (dimension := len(self._solution.grid.axes)):
-            raise TypeError(f"give {dimension} coordinates, not {len(coordinates)}")
+        if len(coordinates) != self._dimension:
+            raise TypeError(f"give {self._dimension} coordinates, not {len(coordinates)}")
         points = np.array(np.broadcast_arrays(*coordinates), float)
-        return function(points.reshape(dimension, -1)).reshape(points.shape[1:])
+        if self._solution is None:
+            return np.full(points.shape[1:], np.nan)
+        return function(self._solution, points.reshape(len(points), -1)).reshape(points.shape[1:])
 
 
 class Study:
@@ -107,17 +112,14 @@ class Study:
         study = resolve(self._file)
         if not isinstance(study, ModelStudy):
             raise StudyError(f"{self.name}: lists series, and has no model to solve for.")
-        function = function_of(study, formula)
-        if (status := check_hormander(study.model).status) != OK:
-            raise RunError(f"{self.name}: {status}")
-        try:
-            found = solve_poisson(study.model, [function])
-        except Unavailable as reason:
-            raise RunError(f"{self.name}: {reason}") from None
-        mean, error_of_mean, variance = (
-            float(v[0]) for v in (found.mean, found.mean_error, found.asymptotic_variance)
+        found = find_reference(study.model, [Quantity(function_of(study, formula))])
+        (value,), solution = found.values, found.solution
+        if value.source is None and value.status.cause is not Cause.NO_MEAN:
+            raise RunError(f"{self.name}: {value.status}")
+        gap = solution.spectral_gap if solution else np.nan
+        return PoissonSolution(
+            value.mean, value.error, value.asymptotic_variance, gap, solution, study.model.dimension
         )
-        return PoissonSolution(mean, error_of_mean, variance, found.spectral_gap, found)
 
 
 def load_study(path: str | Path) -> Study:

@@ -61,6 +61,7 @@ class ReferenceRow(Row, table="reference"):
     gap_error: float = nan
     psi_start: float = nan
     source: str | None = None
+    note: str | None = None
     status: Status = OK
 
 
@@ -119,6 +120,8 @@ class AverageRow(Row, table="averages"):
     lost_replicas: int | None = None
     first_lost_time: float = nan
     last_lost_time: float = nan
+    fastest_rate: float = nan
+    kink_power: float = nan
     note: str | None = None
     status: Status = OK
 

@@ -36,8 +36,20 @@ class Cause(Enum):
     NEVER_VARIED = (
         "never varied",
         Trust.DOUBTFUL,
-        "the observable kept one value, so the run may be stuck",
+        "the observable, or its mean over each block, kept one value, so the run may be stuck",
     )
+    UNVISITED_WELL = "unvisited well", Trust.DOUBTFUL, "no replica reached a well of real weight"
+    HEAVY_TAILS = (
+        "heavy tails",
+        Trust.DOUBTFUL,
+        "the average has no finite variance, and no error bar holds",
+    )
+    SPREADING = (
+        "spreading",
+        Trust.DOUBTFUL,
+        "the observable's spread grows throughout the run, so it may have no stationary law",
+    )
+    STIFF = "stiff", Trust.DOUBTFUL, "the steps do not resolve the model's fastest motion"
     TOO_FEW_STEPS = (
         "too few steps",
         Trust.DOUBTFUL,
@@ -66,6 +78,12 @@ class Cause(Enum):
         "the stationary measure is not unique, or its parts exchange mass too slowly to resolve",
     )
     DEGENERATE = "degenerate", Trust.DOUBTFUL, "the noise does not reach every direction"
+    DISCONTINUOUS = (
+        "discontinuous",
+        Trust.DOUBTFUL,
+        "the force does not see a jump in the potential",
+    )
+    NO_MEAN = "no mean", Trust.DOUBTFUL, "the observable has no finite mean"
 
     # Of a solve.
     TOO_MANY_DIMENSIONS = "too many dimensions", Trust.MISSING, "no grid can hold the model"
@@ -113,8 +131,13 @@ class Status:
 
     @property
     def faults_model(self) -> bool:
-        """Whether it rules out trusting any time average of the model."""
-        return self.cause in (Cause.NOT_ERGODIC, Cause.DEGENERATE)
+        """Whether it rules out trusting the observable's time average, under any scheme."""
+        return self.cause in (
+            Cause.NOT_ERGODIC,
+            Cause.DEGENERATE,
+            Cause.DISCONTINUOUS,
+            Cause.NO_MEAN,
+        )
 
 
 OK = Status(Cause.OK)

@@ -17,7 +17,7 @@ from ergostep.files import atomic
 from ergostep.records import ExtrapolationRow, MethodKey, R, ReferenceRow, Row
 from ergostep.status import Cause, Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _TYPES: dict[Any, pa.DataType] = {
     float: pa.float64(),

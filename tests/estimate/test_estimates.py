@@ -74,7 +74,7 @@ def test_extrapolation_covers_truncation_as_well_as_noise(error):
 
 def test_observed_order():
     order = observed_order(STEPS, noisy(STEPS**1.5, 1e-3, 0))
-    assert abs(order.value - 1.5) < 3 * order.error < 0.15
+    assert abs(order.value - 1.5) < 2 * order.error < 0.6
     lost = observed_order(STEPS, noisy(1e-4 * STEPS, 1e-3, 0))
     assert math.isnan(lost.value)
     assert lost.status.cause is Cause.BIAS_LOST

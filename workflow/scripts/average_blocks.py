@@ -11,4 +11,4 @@ with logged(snakemake.log[0]):
     if isinstance(study, SeriesStudy):
         write_series_averages(study, folder)
     else:
-        write_averages(study, snakemake.params.shards, folder)
+        write_averages(study, snakemake.params.shards, Path("work/kernels"), folder)

@@ -79,7 +79,10 @@ def distance(e: Experiment) -> Outcomes:
     truth = solver_for(generator(e.model, grid)).mass
     waves = np.abs(
         np.meshgrid(
-            *(2 * np.pi * np.fft.fftfreq(a.size, a.length / a.size) for a in grid.axes),
+            *(
+                2 * np.pi * np.fft.fftfreq(a.size, a.length / unit / a.size)
+                for a, unit in zip(grid.axes, e.model.units.lengths, strict=True)
+            ),
             indexing="ij",
         )
     )
@@ -120,8 +123,8 @@ def stein(e: Experiment) -> Outcomes:
 
 def _test_functions(e: Experiment) -> list[Expr]:
     functions = []
-    for x, coordinate in list(zip(e.model.state, e.model.coordinates, strict=True))[:2]:
-        angle = x * (2 * math.pi / coordinate.space.period) if coordinate.space.period else x
+    for x, length in zip(e.model.state[:2], e.model.units.lengths.tolist(), strict=False):
+        angle = x / length
         functions += [apply("cos", angle), apply("sin", angle)]
     return functions
 

@@ -4,9 +4,12 @@ from argparse import Namespace
 
 from ergostep.formula.expression import walk
 from ergostep.formula.printing import as_text
+from ergostep.model.hormander import check_hormander
 from ergostep.pipeline.jobs import Jobs
+from ergostep.reference.tails import tail_status
 from ergostep.report.numbers import duration, plain
 from ergostep.simulate.printer import NO_VECTOR_FORM
+from ergostep.status import OK
 from ergostep.study.load import read_files
 from ergostep.study.runs import has_grid, ladders_of
 from ergostep.study.study import ModelStudy, SeriesStudy
@@ -26,6 +29,8 @@ def check(arguments: Namespace) -> None:
         else:
             _show_model(first)
             _show_work(first, jobs)
+        for warning in first.warnings:
+            print(f"\nwarning: {warning}")
 
 
 def _show_series(study: SeriesStudy) -> None:
@@ -41,7 +46,7 @@ def _show_series(study: SeriesStudy) -> None:
 
 
 def _show_model(study: ModelStudy) -> None:
-    from ergostep.model.hormander import check_hormander
+    from ergostep.reference.sources import model_status  # It needs SciPy, which is slow to load.
 
     model = study.model
     names = {x: c.name for x, c in zip(model.state, model.coordinates, strict=True)}
@@ -57,9 +62,13 @@ def _show_model(study: ModelStudy) -> None:
         print(f"  and {model.dimension - _SHOWN} more")
     hormander = check_hormander(model)
     print(f"  {'warning: ' * (hormander.holds is False)}{hormander.description}")
+    if hormander.holds is not False and (fault := model_status(model)) != OK:
+        print(f"  warning: {fault}")
     print("\nObservables:")
     for name, quantity in study.quantities.items():
         print(f"  {name} = {as_text(quantity.function, names)}")
+        if model_status(model) == OK and (tails := tail_status(model, quantity.function)) != OK:
+            print(f"      warning: {tails}")
     if (
         slow := {
             expr.op for expr in walk([*model.drift, *model.diffusion_entries, *study.functions])

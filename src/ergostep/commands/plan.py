@@ -15,14 +15,14 @@ from ergostep.errors import RunError, StudyError
 from ergostep.estimate.planning import Design, cheapest_design
 from ergostep.files import write_text
 from ergostep.formula.parser import FormulaError
-from ergostep.reference.poisson import solve_poisson
+from ergostep.reference.sources import find_reference
+from ergostep.reference.tails import tail_status
 from ergostep.report.numbers import duration
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.schemes.scheme import Method, NotApplicable
 from ergostep.simulate.run import RELAXATIONS
 from ergostep.stages.forecast import MethodForecast, forecast_method
-from ergostep.stages.reference import require_solvable
-from ergostep.status import Cause, Unavailable
+from ergostep.status import OK, Cause, Unavailable
 from ergostep.study.document import as_yaml
 from ergostep.study.load import points_of, read_files, resolve
 from ergostep.study.study import ModelStudy
@@ -44,8 +44,8 @@ def plan(arguments: Namespace) -> None:
         raise StudyError(
             f"{output}: exists and is not a plan, so it was left alone. Give --output a new name."
         )
-    if not 1e-12 <= arguments.tolerance <= 1e12:
-        raise StudyError("--tolerance must lie between 1e-12 and 1e12. Rescale the observables.")
+    if not 1e-100 <= arguments.tolerance <= 1e100:
+        raise StudyError("--tolerance must lie between 1e-100 and 1e100. Rescale the observables.")
     if arguments.all_schemes:
         study = replace(
             study, methods=list({m.key: m for m in [*study.methods, *_built_in(study)]}.values())
@@ -80,13 +80,16 @@ def _built_in(study: ModelStudy) -> Iterator[Method]:
 
 
 def _gap(study: ModelStudy) -> float:
-    try:
-        require_solvable(study)
-        return solve_poisson(study.model, study.functions, 1e-4).spectral_gap
-    except Unavailable as reason:
-        if reason.status.faults_model:
-            raise RunError(f"{study.file.origin}: no run can reach that error. {reason}.") from None
-        return math.nan
+    """NaN if it is not known. Raises RunError if no run can give a trusted result."""
+    found = find_reference(study.model, list(study.quantities.values()), study.wants_reference)
+    for name, value in zip(study.observables, found.values, strict=True):
+        phi = study.quantities[name].function
+        status = value.status if value.status.faults_model else tail_status(study.model, phi)
+        if status != OK:
+            raise RunError(
+                f"{study.file.origin}: no run can reach that error for {name}. {status}."
+            )
+    return found.solution.spectral_gap if found.solution else math.nan
 
 
 def _options(

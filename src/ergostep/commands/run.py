@@ -21,6 +21,9 @@ def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False)
     if folder.exists() and not folder.is_dir():
         raise StudyError(f"{folder}: is a file. Give --out a folder.")
     graph = Jobs(read_files(paths), folder, arguments.shard_seconds)
+    studies = [entry.study for entry in graph.entries.values()]
+    for stem, warning in dict.fromkeys((s.file.stem, w) for s in studies for w in s.warnings):
+        print(f"{stem}: warning: {warning}", flush=True)
     for reason, count in graph.repeats().items():
         print(
             f"Simulating {count:,} run{'s' * (count > 1)} again: {reason}. The earlier shards stay "

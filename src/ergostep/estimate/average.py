@@ -25,6 +25,7 @@ from ergostep.estimate.blocks import (
     deviations,
 )
 from ergostep.estimate.moments import Moments
+from ergostep.estimate.stationarity import heavy_tail, is_spreading
 from ergostep.status import OK, Cause, Status
 
 # A bias of half a standard error already lowers a 95% interval's coverage to 92%.
@@ -92,9 +93,19 @@ def average(
     bias = seen if math.isnan(predicted) or abs(seen) > 2 * abs(predicted) else predicted
 
     status = OK
-    if np.abs(centred / counts).max() <= 1e-14 * abs(mean):
+    means = centred / counts
+    if not np.abs(means).max() > 1e-14 * abs(mean):
         return Average(Estimate(mean, math.nan, 1), Status(Cause.NEVER_VARIED))
-    if theory and _too_narrow(estimate, theory.std_error(time, replicas), theory.gap * time):
+    if not estimate.std_error > 1e-12 * np.abs(means).max():
+        text = "all long blocks have one mean, as for a periodic signal, so there is no error bar"
+        return Average(Estimate(mean, math.nan, 1), Status(Cause.NEVER_VARIED, text))
+    if shape := heavy_tail(means):
+        status = Status(
+            Cause.HEAVY_TAILS,
+            f"a few large values carry the average, with a tail index of about {1 / shape:.2g}. "
+            "Below 2 there is no variance, and below 1 no mean",
+        )
+    elif theory and _too_narrow(estimate, theory.std_error(time, replicas), theory.gap * time):
         status = Status(
             Cause.TOO_SHORT,
             f"the model mixes in a time of {1 / theory.gap:.3g}, and the replicas have "
@@ -108,6 +119,8 @@ def average(
         )
     elif not independent or (math.isnan(predicted) and burn_in < 2 * time and _unmixed(curve)):
         status = Status(Cause.TOO_SHORT)
+    elif is_spreading(means):
+        status = Status(Cause.SPREADING)
     return Average(estimate, status, curve, chosen, bias)
 
 

@@ -1,6 +1,13 @@
 """The observed order, and the powers of the step that occur in a bias.
 
-The order is the p that minimises chi^2 = sum over i of ((y_i - c_0 - c_1 h_i^p) / s_i)^2.
+The slope of a single power is not the order, since the next terms bend it. So the order p is fitted
+together with them. The averages y_i at the steps h_i, with standard errors s_i and range D, are
+
+    y_i = c + sum over k >= 0 of c_k (h_i / h_1)^(p + k stride) + s_i z_i,                       (1)
+    c_k ~ N(0, (A D rho^(k stride))^2),
+
+as in `extrapolate`. Integrating out the c_k, A and rho leaves the posterior of p. The order is its
+median, and its standard error is half the distance from that within which 92% of it lies.
 """
 
 import itertools
@@ -9,13 +16,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import fdtri, softmax
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import TERMS
 from ergostep.status import OK, Cause, Status
 
-_ORDERS = np.linspace(0.05, 8, 1591)
+_P = np.arange(0.1, 8.01, 0.025)
+_RHO = np.geomspace(0.03, 0.8, 6)
+_A = np.geomspace(0.5, 20, 4)
+_MOST_STEPS = 6
+# With these priors, this share of the posterior gives two errors the coverage that is measured.
+_SHARE = 0.92
+_LARGEST_ERROR = 0.5
 _FALSE_ALARM = 1e-3
 _IRREGULAR_MISFIT = 25
 
@@ -26,42 +39,65 @@ class Order:
     error: float = math.nan
     status: Status = OK
     """Why there is none, if so."""
-    irregular: bool = False
-    """Whether the averages clearly fail to settle as the step shrinks."""
 
 
-def observed_order(steps: np.ndarray, averages: Sequence[Estimate]) -> Order:
-    """The error is where the misfit rises by one, widened if a single power fits badly."""
-    weights = 1 / np.array([max(a.std_error, 1e-16 * abs(a.mean), 1e-100) for a in averages]) ** 2
-    means = np.array([a.mean - averages[-1].mean for a in averages])
-    means -= weights @ means / weights.sum()
-    scatter, count = weights @ means**2, len(steps)
+def _standardised(averages: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+    """y and s, in units of the least s, with the weighted mean of y at zero."""
+    y = np.array([a.mean - averages[-1].mean for a in averages])
+    s = np.array([max(a.std_error, 1e-16 * abs(a.mean), 1e-100) for a in averages])
+    s = np.maximum(s, 1e-6 * np.ptp(y))
+    y, s = y / s.min(), s / s.min()
+    return y - np.average(y, weights=s**-2), s
+
+
+def observed_order(steps: np.ndarray, averages: Sequence[Estimate], stride: float = 1.0) -> Order:
+    """`stride` is the distance between the powers in the bias."""
+    (y, s), count = _standardised(averages), len(steps)
     freedom = sum(a.freedom for a in averages)
-    if scatter < (count - 1) * fdtri(count - 1, freedom, 1 - _FALSE_ALARM):
+    if np.sum((y / s) ** 2) < (count - 1) * fdtri(count - 1, freedom, 1 - _FALSE_ALARM):
         return Order(status=Status(Cause.BIAS_LOST))
     if count < 3:
         return Order(status=Status(Cause.TOO_FEW_STEPS))
+    # From the smallest steps, as far up as is needed to see the bias.
+    clear = np.flatnonzero(np.abs(y - y[-1]) > 10 * np.hypot(s, s[-1]))
+    first = max(0, min(count - _MOST_STEPS, clear[-1] - 2 if clear.size else 0))
+    posterior = softmax(_log_evidence(steps[first:], y[first:], s[first:], stride)).sum(axis=(1, 2))
+    order = float(np.interp(0.5, np.cumsum(posterior) - posterior / 2, _P))
+    distances = np.abs(_P - order)
+    nearest = np.argsort(distances)
+    reach = float(distances[nearest][np.searchsorted(np.cumsum(posterior[nearest]), _SHARE)])
+    if (error := float(reach + _P[1] - _P[0]) / 2) > _LARGEST_ERROR:
+        return Order(status=Status(Cause.ORDER_LOST))
+    return Order(round(order, 3), error)
 
-    curves = (steps / steps.max()) ** _ORDERS[:, None]
-    curves -= (curves @ weights / weights.sum())[:, None]
-    slopes = curves @ (weights * means) / (curves**2 @ weights)
-    misfit = (means - slopes[:, None] * curves) ** 2 @ weights
-    best = int(np.argmin(misfit))
-    allowed = _ORDERS[misfit <= misfit[best] + max(1.0, misfit[best] / max(count - 3, 1))]
-    if allowed[0] == _ORDERS[0] or allowed[-1] == _ORDERS[-1] or np.ptp(allowed) > 1.5:
-        return Order(
-            status=Status(Cause.ORDER_LOST), irregular=best == 0 and misfit[0] > _IRREGULAR_MISFIT
-        )
-    order = _ORDERS[best]
-    error = max(order - allowed[0], allowed[-1] - order) + (_ORDERS[1] - _ORDERS[0]) / 2
-    return Order(round(float(order), 3), float(error))
+
+def _log_evidence(h: np.ndarray, y: np.ndarray, s: np.ndarray, stride: float) -> np.ndarray:
+    """Of (1), indexed [p, A, rho]. Differences from the last average are free of c."""
+    k = stride * np.arange(TERMS)
+    X = (h[:, None] / h[0]) ** (_P[:, None, None] + k)
+    X, dy = X[:, :-1] - X[:, -1:], y[:-1] - y[-1]
+    terms = np.einsum("pik,pjk,rk->prij", X, X, _RHO[:, None] ** (2 * k))
+    noise = np.diag(s[:-1] ** 2) + s[-1] ** 2
+    factor = np.linalg.cholesky(terms[:, None] * (_A * np.ptp(y))[:, None, None, None] ** 2 + noise)
+    z = np.linalg.solve(factor, dy[:, None])[..., 0]
+    return -np.sum(z**2, axis=-1) / 2 - np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def is_irregular(steps: np.ndarray, averages: Sequence[Estimate]) -> bool:
+    """Whether the averages clearly fail to settle: no positive power fits as well as none."""
+    y, s = _standardised(averages)
+    curves = (steps / steps.max()) ** np.append(0.05, _P)[:, None]
+    curves -= np.average(curves, axis=1, weights=s**-2)[:, None]
+    slopes = curves @ (y / s**2) / (curves**2 @ s**-2)
+    misfit = (y - slopes[:, None] * curves) ** 2 @ s**-2
+    return bool(np.argmin(misfit) == 0 and misfit[0] > _IRREGULAR_MISFIT)
 
 
 @dataclass(frozen=True)
 class Powers:
     values: list[float]
     source: str
-    """predicted, declared or fitted."""
+    """predicted, declared, fitted or kink."""
 
 
 def stands_out(value: float, error: float) -> bool:
@@ -90,7 +126,7 @@ def predicted_powers(terms: Mapping[int, tuple[float, float]], even: bool) -> Po
 
 def declared_powers(order: int | None, even: bool, observed: Order) -> Powers:
     """Fitted instead if no order was declared, or if the averages show a lower one."""
-    if not order or observed.value + 3 * observed.error < order - 0.4:
+    if not order or observed.value + 2.5 * observed.error < order - 0.25:
         return _fitted_powers(observed)
     return _from(order, 1 + even, [], "declared")
 
@@ -99,3 +135,8 @@ def _fitted_powers(observed: Order) -> Powers:
     """The lowest whole order that the data allow: assuming too high a one would bias the result."""
     lowest = observed.value - 2 * observed.error + 0.25
     return _from(int(lowest) if lowest > 1 else 1, 1, [], "fitted")
+
+
+def kink_powers(lowest: float) -> Powers:
+    """A path within sqrt(step) of a kink feels it, which brings in half powers."""
+    return Powers([lowest + k / 2 for k in range(TERMS)], "kink")

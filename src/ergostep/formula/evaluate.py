@@ -45,6 +45,21 @@ def evaluate(
     return stacked
 
 
+def rounding(outputs: Sequence[Expr], values: Mapping[Expr, Any]) -> np.ndarray:
+    """About how far rounding moves each output: an ulp of its terms' size before they cancel."""
+
+    def sized(expr: Expr, args: list[Any]) -> tuple[Any, Any]:
+        value = on_arrays(expr, [arg[0] for arg in args])
+        if expr.op in ("add", "mul"):
+            return value, on_arrays(expr, [arg[1] for arg in args])
+        return value, args[0][1] / np.abs(args[1][0]) if expr.op == "div" else np.abs(value)
+
+    shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
+    with np.errstate(all="ignore"):
+        found = interpret(outputs, {x: (v, np.abs(v)) for x, v in values.items()}, sized)
+    return 2e-16 * np.array([np.broadcast_to(size, shape) for _, size in found]).reshape(-1, *shape)
+
+
 def on_arrays(expr: Expr, args: list[Any]) -> Any:
     if expr.op == "constant":
         return expr.value

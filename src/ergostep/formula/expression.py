@@ -215,6 +215,29 @@ def corners(outputs: Iterable[Expr]) -> list[Expr]:
     return [e for e in walk(outputs) if e.op in ("abs", "max", "sign") and not e.uniform]
 
 
+def switches(outputs: Iterable[Expr]) -> list[Expr]:
+    """The outputs are smooth wherever none of these is zero."""
+    found = []
+    for e in walk(outputs):
+        if e.op in ("abs", "max", "sign", "sqrt", "pow") and not e.uniform:
+            found.append(e.args[0] - e.args[1] if e.op == "max" else e.args[0])
+    return list(dict.fromkeys(found))
+
+
+def lift_roots(outputs: Sequence[Expr]) -> list[Expr]:
+    """The same values, with derivatives that are numbers where a root's base is exactly zero.
+
+    The slope of |x|^2.5 at 0 is otherwise 0 times infinity.
+    """
+    done: dict[Expr, Expr] = {}
+    for expr in walk(outputs):
+        args = tuple(done[arg] for arg in expr.args)
+        if expr.op in ("sqrt", "pow") and not expr.uniform:
+            args = (args[0] + 1e-100, *args[1:])
+        done[expr] = _rebuild(expr, args)
+    return [done[expr] for expr in outputs]
+
+
 def fingerprint(outputs: Sequence[Expr]) -> str:
     """A digest of the outputs' structure. Unlike `rank`, it is safe to name stored work by."""
     names: dict[Expr, str] = {}

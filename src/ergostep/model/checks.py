@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from ergostep.formula.evaluate import evaluate
+from ergostep.formula.evaluate import evaluate, rounding
 from ergostep.formula.expression import Expr, symbols_of, walk
 from ergostep.formula.parser import FormulaError
 from ergostep.model.sde import Model
-from ergostep.model.space import Coordinate
 
 _POINTS = 1024
 
 
 class Checker:
-    def __init__(self, coordinates: tuple[Coordinate, ...]) -> None:
-        self.model = Model(coordinates, (), ())
-        self.positions = {x: i for i, x in enumerate(self.model.state)}
-        self.points = self.model.sample(_POINTS)
+    def __init__(self, model: Model) -> None:
+        self.model, coordinates = model, model.coordinates
+        self.positions = {x: i for i, x in enumerate(model.state)}
+        # A formula need be finite only near the start: a path may keep away from the rest.
+        self.points = model.sample(_POINTS, np.minimum(model.units.lengths, 1.0))
         # Singularities tend to lie at simple fractions of the period, or at the start.
         fractions = np.random.default_rng(0).integers(24, size=(len(coordinates), 192)) / 24
         for i, coordinate in enumerate(coordinates):
@@ -27,20 +27,21 @@ class Checker:
         used = sorted(self.positions[x] for x in symbols_of([expr]))
         return _Slice(self.model, used), self.points[used]
 
-    def require_finite(self, expr: Expr) -> None:
+    def require_finite(self, expr: Expr, *, poles: bool = False) -> None:
+        """With `poles`, it may be unbounded between the points that are tried."""
         if expr.uniform:
             return
         part, points = self._slice(expr)
         finite = np.isfinite(part.at(expr, points))
         if not finite.all():
             raise part.not_finite(points[:, np.argmin(finite)])
-        for inner in walk([expr]):
+        for inner in [] if poles else walk([expr]):
             if (denominator := _denominator(inner)) is not None:
                 self._refuse_zero(denominator)
 
-    def require_function(self, expr: Expr) -> None:
+    def require_function(self, expr: Expr, *, poles: bool = False) -> None:
         """Raise FormulaError unless `expr` is finite, and periodic in each periodic coordinate."""
-        self.require_finite(expr)
+        self.require_finite(expr, poles=poles)
         if not expr.uniform:
             self._require_periodic(expr)
 
@@ -50,7 +51,7 @@ class Checker:
         values = part.at(expr, points)
         periods = np.diag([coordinate.space.period or 0.0 for coordinate in part.coordinates])
         jumps = np.abs(part.at(expr, points[:, None] + periods[:, :, None]) - values)
-        allowed = 1e-9 * np.ptp(values) + 1e-13 * np.abs(values).max() + 1e-13
+        allowed = 1e-9 * np.ptp(values) + 500 * part.rounding(expr, points).max()
         for coordinate, jump in zip(part.coordinates, jumps, strict=True):
             # The median passes over points where a steep slope magnifies rounding.
             if not (np.median(jump) <= allowed and jump.max() <= 1e3 * allowed):
@@ -97,13 +98,19 @@ class _Slice:
     """The coordinates that one formula uses."""
 
     def __init__(self, model: Model, used: list[int]) -> None:
+        self.lengths = model.units.lengths[used]
         self.symbols = [model.state[i] for i in used]
         self.coordinates = [model.coordinates[i] for i in used]
 
     def at(self, expr: Expr, points: np.ndarray) -> np.ndarray:
         return evaluate([expr], dict(zip(self.symbols, points, strict=True)))[0]
 
+    def rounding(self, expr: Expr, points: np.ndarray) -> np.ndarray:
+        return rounding([expr], dict(zip(self.symbols, points, strict=True)))[0]
+
     def not_finite(self, point: np.ndarray) -> FormulaError:
-        pairs = list(zip(self.coordinates, point, strict=True))[:6]
-        where = ", ".join(f"{c.name} = {round(value, 6):.6g}" for c, value in pairs)
+        pairs = list(
+            zip(self.coordinates, np.round(point / self.lengths, 6) * self.lengths, strict=True)
+        )[:6]
+        where = ", ".join(f"{c.name} = {value:.6g}" for c, value in pairs)
         return FormulaError(f"is not finite at {where}. Change it so that it is finite everywhere.")

@@ -8,6 +8,7 @@ Tretyakov (2010, section 2), and makes the solution of the Poisson equation smoo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -42,11 +43,14 @@ class Hormander:
         )
 
 
+@lru_cache(maxsize=8)
 def check_hormander(model: Model) -> Hormander:
     d = model.dimension
     if isinstance(model, Langevin):
         return Hormander(True, "hypoelliptic: 1 Lie bracket takes the noise in every direction", 1)
-    noise = [tuple(column.get(i, ZERO) for i in range(d)) for column in model.diffusion]
+    # Time is in the model's own unit, so that fields of every depth are of a size.
+    rate = model.units.rate
+    noise = [tuple(column.get(i, ZERO) / rate**0.5 for i in range(d)) for column in model.diffusion]
     margin, _ = _least_margin(model, noise)
     if margin > _DEGENERATE:
         return Hormander(
@@ -57,7 +61,7 @@ def check_hormander(model: Model) -> Hormander:
             None, f"not elliptic, and brackets are taken only in up to {_MAX_DIMENSION} dimensions"
         )
 
-    drift = tuple(f - c for f, c in zip(model.drift, model.ito_correction(), strict=True))
+    drift = tuple((f - c) / rate for f, c in zip(model.drift, model.ito_correction(), strict=True))
     fields, newest, margins = list(noise), list(noise), [margin]
     # The theory counts the drift itself among the fields, which asks less than spreading the noise.
     margin, point = _least_margin(model, [drift, *fields])
@@ -86,7 +90,8 @@ def check_hormander(model: Model) -> Hormander:
         )
         return Hormander(True, text, with_drift, tuple(margins))
     where = ", ".join(
-        f"{c.name} = {round(x, 4) + 0:.4g}" for c, x in zip(model.coordinates, point, strict=True)
+        f"{c.name} = {round(x / unit, 4) * unit + 0:.4g}"
+        for c, x, unit in zip(model.coordinates, point, model.units.lengths, strict=True)
     )
     text = f"the drift, the noise and their Lie brackets to depth {depth} do not span at {where}"
     return Hormander(False, text, None, tuple(margins))
@@ -106,7 +111,8 @@ def _least_margin(model: Model, fields: Sequence[Field]) -> tuple[float, np.ndar
         return 0.0, points[:, 0]
 
     def matrices(x: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(model.at(entries, x).T.reshape(-1, len(fields), d), posinf=0, neginf=0)
+        values = model.at(entries, x).T.reshape(-1, len(fields), d) / model.units.lengths
+        return np.nan_to_num(values, posinf=0, neginf=0)
 
     # Each coordinate has its own unit, and each field its own size.
     sizes = np.quantile(np.abs(matrices(points)), 0.75, axis=0)
@@ -119,7 +125,7 @@ def _least_margin(model: Model, fields: Sequence[Field]) -> tuple[float, np.ndar
 
     best = points[:, np.argsort(margins(points))[:8]]
     if not constant and d <= _MAX_DIMENSION:
-        widths = np.array([c.space.period or 6.0 for c in model.coordinates])[:, None, None]
+        widths = 2 * np.pi * model.units.lengths[:, None, None]
         random = np.random.default_rng(0)
         for shrink in 0.1 * 0.65 ** np.arange(56):
             moves = random.uniform(-1, 1, (d, best.shape[1], 24)) * (np.arange(24) > 0)

@@ -4,19 +4,23 @@ dX = f(X) dt + g(X) dW,        L phi = f . grad phi + a : hess phi / 2,        a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ergostep.formula.derivative import along, jacobian
-from ergostep.formula.evaluate import evaluate
-from ergostep.formula.expression import ZERO, Expr, symbol, total
+from ergostep.formula.evaluate import evaluate, rounding
+from ergostep.formula.expression import ZERO, Expr, corners, symbol, symbols_of, total, walk
 from ergostep.model.space import Coordinate
+from ergostep.model.units import Units, natural_units
 
 Column = dict[int, Expr]
 """A vector field, as its entries that are not zero."""
+
+
+_SATURATING = ("tanh", "erf", "atan", "exp", "expm1")
 
 
 def state_symbol(position: int) -> Expr:
@@ -30,6 +34,31 @@ class Model:
     drift: tuple[Expr, ...]
     diffusion: tuple[Column, ...]
     """The columns of g, one for each Wiener process."""
+    energy: Expr | None = field(default=None, kw_only=True)
+    """beta V, where the model was given by a potential V."""
+
+    @cached_property
+    def units(self) -> Units:
+        return natural_units(self)
+
+    @property
+    def positions(self) -> int:
+        """How many of the coordinates come before the momenta."""
+        return self.dimension
+
+    @property
+    def forces(self) -> tuple[Expr, ...]:
+        """What pushes each position."""
+        return self.drift
+
+    @cached_property
+    def variances(self) -> list[Expr]:
+        """The diagonal of a."""
+        squares: list[list[Expr]] = [[] for _ in self.coordinates]
+        for column in self.diffusion:
+            for i, entry in column.items():
+                squares[i].append(entry * entry)
+        return [total(row) for row in squares]
 
     @property
     def dimension(self) -> int:
@@ -61,8 +90,8 @@ class Model:
                     a[i, j] = a.get((i, j), ZERO) + left * right
         return a
 
-    def along(self, functions: Sequence[Expr], field: Column) -> list[Expr]:
-        return along(functions, {self.state[i]: speed for i, speed in field.items()})
+    def along(self, functions: Sequence[Expr], direction: Column) -> list[Expr]:
+        return along(functions, {self.state[i]: speed for i, speed in direction.items()})
 
     def generator(self, functions: Sequence[Expr]) -> list[Expr]:
         """L phi = f . grad phi + a : hess phi / 2, for each function phi."""
@@ -86,17 +115,39 @@ class Model:
         """The functions at `points`, which has one array for each coordinate."""
         return evaluate(functions, dict(zip(self.state, points, strict=True)))
 
-    def sample(self, count: int) -> np.ndarray:
-        """Fixed scattered points: over each circle, and within 3 of the start on each line."""
-        unit = np.random.default_rng(0).random((self.dimension, count))
-        return np.array(
-            [c.space.scatter(u, c.start) for c, u in zip(self.coordinates, unit, strict=True)]
-        )
+    def describe(self, point: np.ndarray, within: Sequence[Expr] = ()) -> str:
+        """A point's first coordinates, or the first of those that `within` use."""
+        used = symbols_of(within or self.state)
+        pairs = zip(self.state, self.coordinates, point, strict=False)
+        shown = [f"{c.name} = {value + 0:.4g}" for x, c, value in pairs if x in used]
+        return ", ".join(shown[:4]) + ", ..." * (len(shown) > 4)
+
+    def sample(self, count: int, lengths: np.ndarray | None = None) -> np.ndarray:
+        """Fixed scattered points: over each circle, and within 3 lengths of the start on a line."""
+        shares = np.random.default_rng(0).random((self.dimension, count))
+        lengths = self.units.lengths if lengths is None else lengths
+        rows = zip(self.coordinates, shares, lengths, strict=True)
+        return np.array([c.space.scatter(u, c.start, length) for c, u, length in rows])
 
     def is_constant(self, functions: Sequence[Expr]) -> bool:
-        """Whether the functions are constant to rounding, as sin(x)^2 + cos(x)^2 is."""
-        values = self.at(functions, self.sample(512))
-        return bool(np.all(np.ptp(values, axis=1) <= 4e-15 * np.abs(values).max(axis=1)))
+        """Whether the functions are constant as formulas, as sin(x)^2 + cos(x)^2 is.
+
+        An analytic function that is constant near the start is so everywhere. One that only
+        seems so has a corner, a part that has saturated, or a slope that is more than rounding.
+        """
+        varying = [function for function in functions if not function.uniform]
+        if not varying or corners(varying):
+            return not varying
+        points = dict(zip(self.state, self.sample(512), strict=True))
+        values = evaluate(varying, points)
+        if not np.all(np.ptp(values, axis=1) <= 4e-15 * np.abs(values).max(axis=1)):
+            return False
+        inner = [e for e in walk(varying) if e.op in _SATURATING and not e.uniform]
+        parts = evaluate(inner, points)
+        if not np.all(np.ptp(parts, axis=1) > 1e-6 * np.abs(parts).max(axis=1)):
+            return False
+        slopes = [slope for row in jacobian(varying, self.state) for slope in row.values()]
+        return bool(np.all(np.abs(evaluate(slopes, points)) <= 64 * rounding(slopes, points)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,3 +158,11 @@ class Langevin(Model):
     mass: float
     friction: float
     beta: float
+
+    @property
+    def positions(self) -> int:
+        return len(self.force)
+
+    @property
+    def forces(self) -> tuple[Expr, ...]:
+        return self.force

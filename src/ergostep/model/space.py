@@ -17,8 +17,8 @@ class Space(ABC):
     """The length after which it repeats, if it does."""
 
     @abstractmethod
-    def scatter(self, shares: np.ndarray, start: float) -> np.ndarray:
-        """Points at which to try a formula, from numbers in [0, 1)."""
+    def scatter(self, shares: np.ndarray, start: float, unit: float) -> np.ndarray:
+        """Points at which to try a formula, from numbers in [0, 1) and the model's own length."""
 
     def keep_inside(self, variable: str) -> list[str]:
         """The statements with which a kernel brings `variable` back into the space."""
@@ -39,7 +39,7 @@ class Circle(Space):
     def __str__(self) -> str:
         return f"period {self.length:.10g}"
 
-    def scatter(self, shares: np.ndarray, start: float) -> np.ndarray:
+    def scatter(self, shares: np.ndarray, start: float, unit: float) -> np.ndarray:
         return self.length * shares
 
     def keep_inside(self, variable: str) -> list[str]:
@@ -56,8 +56,8 @@ class Line(Space):
     def __str__(self) -> str:
         return "real"
 
-    def scatter(self, shares: np.ndarray, start: float) -> np.ndarray:
-        return start + 6 * (shares - 0.5)
+    def scatter(self, shares: np.ndarray, start: float, unit: float) -> np.ndarray:
+        return start + 6 * unit * (shares - 0.5)
 
     def basis(self, x: Expr, degree: int, mean: float, spread: float) -> list[Expr]:
         # Rounded, so that the last bits of a solve do not change the formula.

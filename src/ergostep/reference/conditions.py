@@ -57,7 +57,8 @@ def check_conditions(chain: Chain) -> Conditions:
             found = operators[power]
             for orders in sorted({*found, *wanted}, key=lambda o: (sum(o), o[::-1])):
                 defect = np.abs(found.get(orders, 0.0) - wanted.get(orders, 0.0)).max()
-                if defect > 1e-10 * max(sizes, default=0.0) * np.prod(lengths**orders):
+                size = max(sizes, default=0.0) * model.units.rate ** (power / 2 - n)
+                if defect > 1e-10 * size * np.prod(lengths**orders):
                     factorial = math.prod(map(math.factorial, orders))
                     return Conditions(max(0, power / 2 - 1), orders, float(defect * factorial))
     return Conditions(_HIGHEST_ORDER)

@@ -71,7 +71,8 @@ def scheme_law(
         scales = np.array([*spread, *(np.abs(variance) + h * spread**2)])
         fields = [solver.mass, *responses]
         # Rounding in P acts as a false rate of exchange, for as long as correlations last.
-        rounding = 1e-15 * (1 + float(np.max(np.abs(variance) / spread**2))) / h
+        memory = 1 / chain.model.units.rate + float(np.max(np.abs(variance) / spread**2))
+        rounding = 1e-15 * memory / h
         floors = np.array([*found.mean_floor, *found.variance_floor])
         return GridSolution(grid, np.array([*mean, *variance]), scales, floors, fields, rounding)
 

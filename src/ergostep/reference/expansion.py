@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ergostep.formula.expression import Expr, corners
+from ergostep.model.smoothness import has_kink
 from ergostep.reference.grid import Grid
 from ergostep.reference.local import expand_step, node_count
 from ergostep.reference.observables import observe, widths
@@ -39,12 +40,20 @@ class Expansion:
 
 def bias_expansion(chain: Chain, functions: Sequence[Expr], start: Grid) -> Expansion:
     powers = 4 if node_count(chain, 10) * start.size < _WORK_FOR_FOUR else 3
-    highest = 2 * powers + 2
+    highest, model, units = 2 * powers + 2, chain.model, chain.model.units
+    if has_kink(model, [*model.drift, *model.diffusion_entries], start.points):
+        # Point by point, the expansion would miss what happens at the kink.
+        raise Unavailable(
+            Cause.NO_EXPANSION,
+            "a coefficient has a kink, so the bias is no power series in the step",
+        )
 
     def solve(grid: Grid) -> GridSolution[None]:
         local = expand_step(chain, functions, grid.points, highest)
         sizes = [
-            max((np.abs(c).max() for c in terms.values()), default=0.0) for terms in local.operators
+            max((np.abs(c).max() / np.prod(units.lengths**o) for o, c in terms.items()), default=0)
+            / units.rate ** (n / 2)
+            for n, terms in enumerate(local.operators)
         ]
         if any(sizes[n] > 1e-9 * sizes[n + 1] for n in range(1, highest, 2)):
             raise Unavailable(Cause.NO_EXPANSION)

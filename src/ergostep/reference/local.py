@@ -87,10 +87,13 @@ def _expand(
     else:
         raise Unavailable(Cause.NO_EXPANSION)
     moves = []
-    for jet, x in zip(jets[:d], points, strict=True):
+    units = chain.model.units
+    for jet, x, length in zip(jets[:d], points, units.lengths, strict=True):
         move = jet + expand.constant(-x[:, None])
         if any(
-            np.abs(c).max() > 1e-9 * (1 + np.abs(x).max()) for n, c in move.terms.items() if n < 1
+            np.abs(c).max() > 1e-9 * (length + np.abs(x).max()) * units.rate ** (n / 2)
+            for n, c in move.terms.items()
+            if n < 1
         ):
             raise Unavailable(
                 Cause.INCONSISTENT,

@@ -1,20 +1,27 @@
 """A first grid for a model: where its mass lies, and how fast its coefficients vary."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ergostep.formula.derivative import jacobian
-from ergostep.formula.expression import ZERO, Expr, corners
-from ergostep.model.sde import Model
+from ergostep.formula.expression import ZERO, Expr, corners, total
+from ergostep.model.sde import Langevin, Model
 from ergostep.reference.grid import Axis, Grid
+from ergostep.reference.wells import Well, find_wells
 
 _PARTICLES, _MOVES = 192, 400
+# A weight, and an energy in kT.
+_NEGLIGIBLE, _HOT = 1e-12, 40
 
 
 def first_grid(model: Model, functions: Sequence[Expr]) -> Grid:
     cloud = model.sample(8) if model.on_torus else _settle(model)
+    wells = [well for well in find_wells(model) if well.weight > _NEGLIGIBLE]
+    if wells and model.energy is not None and not model.on_torus:
+        cloud = _thermal(model, model.energy, cloud, wells[0])
     least = {1: 16, 2: 8}.get(model.dimension, 5)
     # Observables with corners are projected, and need no grid of their own.
     everything = [
@@ -30,11 +37,44 @@ def first_grid(model: Model, functions: Sequence[Expr]) -> Grid:
             axes.append(replace(axis, modes=max(least, 2 * band + 2), stride=band))
         else:
             low, high = cloud[i].min(), cloud[i].max()
-            margin = 0.3 * (high - low) or 1.0
+            margin = 0.3 * (high - low) or model.units.lengths[i]
             axis = Axis(low - margin, high - low + 2 * margin, least + 4, False)
             band = _bandwidth(model, everything, cloud[:, :8], i, axis)
             axes.append(replace(axis, modes=max(axis.modes, band)))
+    for i in range(len(wells[0].position) if wells else 0):
+        axes[i] = _holding(axes[i], [(well.position[i], well.spreads[i]) for well in wells])
     return Grid(tuple(axes))
+
+
+def _thermal(model: Model, energy: Expr, cloud: np.ndarray, well: Well) -> np.ndarray:
+    """The cloud, unless part of it stays hot, as in a steep well: then the well's own width."""
+    spreads, centre = well.spreads, np.zeros(model.dimension)
+    centre[: model.positions] = well.position
+    if isinstance(model, Langevin):
+        momenta = model.state[model.positions :]
+        energy += total(p * p for p in momenta) * (model.beta / model.mass / 2)
+        spreads = np.append(spreads, [math.sqrt(model.mass / model.beta)] * len(momenta))
+    cool = model.at([energy], cloud)[0] - model.at([energy], centre)[0] < _HOT
+    if cool.all():
+        return cloud
+    edges = centre[:, None] + 2.5 * spreads[:, None] * np.resize([-1, 1], 8)
+    return edges if cool.mean() < 0.5 or isinstance(model, Langevin) else cloud[:, cool]
+
+
+def _holding(axis: Axis, wells: list[tuple[float, float]]) -> Axis:
+    """An axis on which no well, given by its place and spread, can fall outside or between points.
+
+    Refinement does the rest. If that makes the grid too costly, there is rightly no solve.
+    """
+    low, high = axis.low, axis.low + axis.length
+    for x, spread in [] if axis.periodic else wells:
+        if not low + 2 * spread < x < high - 2 * spread:
+            low, high = min(low, x - 5 * spread), max(high, x + 5 * spread)
+    if (low, high) != (axis.low, axis.low + axis.length):
+        modes = math.ceil(axis.modes * (high - low) / axis.length)
+        axis = replace(axis, low=low, length=high - low, modes=modes)
+    narrowest = min(spread for _, spread in wells)
+    return replace(axis, modes=max(axis.modes, math.ceil(axis.length / (6 * narrowest))))
 
 
 def _bandwidth(
@@ -62,27 +102,29 @@ def _settle(model: Model) -> np.ndarray:
     slopes = [row.get(j, ZERO) for row in jacobian(model.drift, model.state) for j in range(d)]
     noise = [column.get(i, ZERO) for i in range(d) for column in model.diffusion]
     start = np.array([[c.start] for c in model.coordinates])
-    x = start * (np.arange(_PARTICLES) % 2) + random.normal(size=(d, _PARTICLES)) * np.geomspace(
-        0.03, 30, _PARTICLES
-    )
+    lengths = model.units.lengths
+    x = start * (np.arange(_PARTICLES) % 2) + lengths[:, None] * random.normal(
+        size=(d, _PARTICLES)
+    ) * np.geomspace(0.03, 30, _PARTICLES)
     for count in range(_MOVES):
         values = model.at([*model.drift, *slopes, *noise], x).T
         usable = np.abs(values).max(axis=1) < 1e100
         if not usable.any():
             return model.sample(_PARTICLES)
         values, x = values[usable], x[:, usable]
-        f, slope = values[:, :d], values[:, d : d + d * d].reshape(-1, d, d)
-        g = values[:, d + d * d :].reshape(len(f), d, -1)
+        f = values[:, :d] / lengths
+        slope = values[:, d : d + d * d].reshape(-1, d, d) * lengths / lengths[:, None]
+        g = values[:, d + d * d :].reshape(len(f), d, -1) / lengths[:, None]
         rate = np.abs(np.linalg.eigvals(slope)).max(axis=1)
         weight = 1.0 if count < _MOVES // 2 else 0.5
         # A force that is constant in pieces has no slope, and sets its rate against the noise.
         typical = np.median(rate) or np.median(np.sum(f**2, axis=1)) / (
             np.median(np.sum(g**2, axis=(1, 2))) or np.inf
         )
-        h = weight / 2 / (np.maximum(rate, typical) + 1e-4)[:, None]
+        h = weight / 2 / (np.maximum(rate, typical) + 1e-4 * model.units.rate)[:, None]
         kick = np.einsum("pik,pk->pi", g, random.normal(size=(len(f), g.shape[2])))
         move = np.linalg.solve(
             np.eye(d) - weight * h[..., None] * slope, (h * f + h**0.5 * kick)[..., None]
         )
-        x = x + move[..., 0].T
+        x = x + (lengths * move[..., 0]).T
     return x

@@ -9,7 +9,7 @@ With the generator L and its adjoint L* (Mattingly, Stuart and Tretyakov 2010, s
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ergostep.reference.locate import first_grid
 from ergostep.reference.observables import observe, widths
 from ergostep.reference.operator import generator, on_grid
 from ergostep.reference.refine import GridSolution, describe, finer, refine
-from ergostep.reference.solvers import Solver, affordable, solver_for
+from ergostep.reference.solvers import Singular, Solver, affordable, solver_for
 from ergostep.status import Cause, Unavailable
 
 _CANDIDATES = 40
@@ -70,6 +70,8 @@ def working_grid(model: Model, functions: Sequence[Expr], roughness: float = 1e-
     if not model.diffusion:
         raise Unavailable(Cause.NO_NOISE)
     grid = first_grid(model, functions)
+    if not affordable(Grid(tuple(replace(a, modes=a.modes // 4) for a in grid.axes))):
+        raise Unavailable(Cause.TOO_COSTLY, f"the model needs a grid finer than {describe(grid)}")
     while affordable(grid):
         mass = solver_for(generator(model, grid)).mass
         next_grid = finer(grid, [mass], lambda g: finer(g, [], affordable) is not None)
@@ -84,9 +86,7 @@ def _require_confined(grid: Grid, mass: np.ndarray) -> None:
     for i in range(len(grid.axes)):
         if max(grid.edges(mass, i)) > max(1e-2, 3 * grid.tail(mass, i)):
             raise Unavailable(
-                Cause.NOT_ERGODIC,
-                "the density does not decay along the real line, so there seems "
-                "to be no stationary measure",
+                Cause.UNRESOLVED, "the density does not decay within any affordable box"
             )
 
 
@@ -116,7 +116,7 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
     solver, centred = solution.detail
     (gap, nearest), (gap_error, nearest_error) = solution.values[-2:], error[-2:]
     if nearest <= nearest_error and nearest < 0.5 * solution.scales[-1]:
-        raise Unavailable(Cause.NOT_ERGODIC)
+        raise Singular
     if nearest > 0:
         # Rounding moves mass between wells as if it were a rate of exchange.
         error = error + 2e-16 * abs(solver.shift) / nearest * solution.scales

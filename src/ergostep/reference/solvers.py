@@ -24,6 +24,15 @@ _SLOW_MODES = 10
 _KRYLOV_BYTES = 6e8
 
 
+class Singular(Unavailable):
+    """A second eigenvalue is zero on the grid. That may be the grid's doing, or the model's."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            Cause.UNRESOLVED, "parts of the space exchange mass too slowly for the grid to resolve"
+        )
+
+
 class Solver(ABC):
     grid: Grid
     shift: float
@@ -44,6 +53,7 @@ class Solver(ABC):
     def _arnoldi(
         self, apply: Callable[..., np.ndarray], **options: object
     ) -> tuple[np.ndarray, ...]:
+        """`apply` must be of order one, since ARPACK's tolerance has an absolute floor."""
         size = self.grid.size
         start = np.random.default_rng(0).normal(size=size) * self.mass
         try:
@@ -63,7 +73,7 @@ class Dense(Solver):
             self.factors = linalg.lu_factor(matrix.T, check_finite=False)
         pivots = np.abs(np.diag(self.factors[0]))
         if not pivots.min() > 1e-14 * pivots.max():
-            raise Unavailable(Cause.NOT_ERGODIC)
+            raise Singular
 
     def solve(self, right: np.ndarray, *, adjoint: bool) -> np.ndarray:
         return linalg.lu_solve(self.factors, right, trans=int(not adjoint), check_finite=False)
@@ -77,13 +87,13 @@ class Dense(Solver):
         shifted.flat[:: self.grid.size + 1] -= pole
         factors = linalg.lu_factor(shifted.T, overwrite_a=True, check_finite=False)
         values, vectors = self._arnoldi(
-            lambda v: linalg.lu_solve(factors, v, check_finite=False),
+            lambda v: pole * linalg.lu_solve(factors, v, check_finite=False),
             k=_SLOW_MODES,
             ncv=50,
             tol=1e-12,
             maxiter=20,
         )
-        return pole + 1 / values, vectors
+        return pole + pole / values, vectors
 
 
 class Iterative(Solver):
@@ -129,9 +139,14 @@ class Iterative(Solver):
 
     def slow_modes(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = self._arnoldi(
-            lambda v: self._apply(v, True), k=4, ncv=40, which="LR", tol=1e-9, maxiter=150
+            lambda v: self._apply(v, True) / frequency,
+            k=4,
+            ncv=40,
+            which="LR",
+            tol=1e-9,
+            maxiter=150,
         )
-        return values, vectors
+        return frequency * values, vectors
 
 
 def solver_for(operator: Operator) -> Solver:

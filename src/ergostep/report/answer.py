@@ -121,7 +121,7 @@ def _place(row: _Flagged) -> str:
 def warnings(tables: Tables) -> list[str]:
     """One for each cause, with the first places where it was met."""
     of_reference = {
-        r.status.cause: sentence(r.status)
+        r.status.cause: sentence(r.status) + _for_some(tables, r.status.cause)
         for r in tables(ReferenceRow)
         if r.status.faults_model or r.status.cause is Cause.DISAGREES
     }
@@ -138,6 +138,12 @@ def warnings(tables: Tables) -> list[str]:
         texts.append(f"{sentence(first.status)} This is for {_listing(places)}.")
     texts += [sentence(note) for note in dict.fromkeys(r.note for r in tables(AverageRow)) if note]
     return [*texts, *_orders_missed(tables), *_expansions_missed(tables)]
+
+
+def _for_some(tables: Tables, cause: Cause) -> str:
+    """The observables whose reference has this cause, unless all have."""
+    names = [r.observable for r in tables(ReferenceRow) if r.status.cause is cause]
+    return f" This is for {_listing(names)}." * (len(names) < len(tables.observables))
 
 
 def _listing(names: list[str]) -> str:
@@ -179,7 +185,11 @@ def _expansions_missed(tables: Tables) -> Iterator[str]:
                 allowed = 0.1 * sum(map(abs, parts)) + 10 * (
                     exact[-1].error + sum(r.error for r in terms)
                 )
-                missed += [key.label] if abs(bias - sum(parts)) > allowed + 1e-7 else []
+                missed += (
+                    [key.label]
+                    if abs(bias - sum(parts)) > allowed + 1e-7 * abs(exact[-1].mean)
+                    else []
+                )
     if missed:
         yield (
             "The expansion misses the exact bias even at the smallest step, for "

@@ -122,7 +122,7 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         },
     ),
     ReferenceRow: (
-        "The SDE's own values, from the Poisson equation.",
+        "The SDE's own values, from the Poisson equation or by quadrature.",
         {
             "observable": _text("observable"),
             "mean": _solved("mean", "error"),

@@ -213,7 +213,7 @@ class Figures:
         points = []
         for row, budget in zip(self._of(AverageRow, key), self._of(BudgetRow, key), strict=True):
             bias, speed = abs(budget.step_bias), self.costs.get((key, row.step))
-            floor = 1e-10 if budget.step_bias_source == "exact" else 3 * row.std_error
+            floor = row.std_error * (1e-7 if budget.step_bias_source == "exact" else 3)
             if speed and bias > floor:
                 length = (row.std_error / bias) ** 2 * row.replicas * row.time / row.step
                 points.append((length / speed, math.sqrt(2) * bias))

@@ -65,7 +65,7 @@ def write_report(study: AnyStudy, root: Path, workers: int = 1) -> None:
         title=study.name,
         study=study,
         answers=answers(tables),
-        warnings=[*warnings(tables), *failed],
+        warnings=[*study.warnings, *warnings(tables), *failed],
         next_step=next_step(tables),
         confidence=f"{100 * study.confidence:g}%",
         model=_model(study, tables) if isinstance(study, ModelStudy) else None,
@@ -108,8 +108,8 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
         )
     if math.isnan(reference.spectral_gap) and not reference.status.faults_model:
         remarks.append(
-            f"There is no spectral gap to check the run's length against ({reference.status}). "
-            "Mixing is judged from the runs alone."
+            "There is no spectral gap to check the run's length against "
+            f"({reference.note or reference.status}). Mixing is judged from the runs alone."
         )
     if study.control_variates:
         remarks.append("Control variates lower the statistical error, and leave the bias as it is.")

@@ -14,6 +14,7 @@ from ergostep.report.canvas import GREY, Plot, render, short, slugs, styles
 from ergostep.report.pages import tidy, write_page
 from ergostep.report.study_figures import column
 from ergostep.report.study_page import PLOTTED, reproduction
+from ergostep.study.load import resolve
 from ergostep.study.study import StudyFile
 from ergostep.tables import Tables
 
@@ -29,6 +30,7 @@ def write_sweep_report(files: Sequence[StudyFile], root: Path) -> None:
         "sweep.html",
         folder / "index.html",
         title=stem,
+        warnings=resolve(files[0]).warnings,
         parameters=list(points[0][0]),
         pictures=list(render(list(_plots(points)), folder / "figures").values()),
         points=[

@@ -43,11 +43,13 @@ def is_gradient(model: Model) -> bool:
         model.covariance, model.at([*model.covariance.values()], points), strict=True
     ):
         a[i, j] = value[0]
+    lengths = model.units.lengths
+    a /= np.outer(lengths, lengths)
     if np.linalg.matrix_rank(a) < d:
         return False
     rows = jacobian(model.drift, model.state)
     slopes = model.at([row.get(j, ZERO) for row in rows for j in range(d)], points)
-    hessian = np.linalg.solve(a, slopes.T.reshape(-1, d, d))
+    hessian = np.linalg.solve(a, slopes.T.reshape(-1, d, d) * lengths / lengths[:, None])
     if np.abs(hessian - hessian.transpose(0, 2, 1)).max() > 1e-10 * np.abs(hessian).max():
         return False
     # A tilt is a gradient locally, yet does work round the circle.
@@ -55,7 +57,7 @@ def is_gradient(model: Model) -> bool:
         if coordinate.space.period:
             loop = np.repeat(points[:, :1], 257, axis=1)
             loop[i] = coordinate.space.period * np.arange(257) / 257
-            force = np.linalg.solve(a, model.at(model.drift, loop))[i]
+            force = np.linalg.solve(a, model.at(model.drift, loop) / lengths[:, None])[i]
             if abs(force.mean()) > 1e-9 * np.abs(force).max():
                 return False
     return True

@@ -29,6 +29,8 @@ class Scheme:
     """Whether the bias has even powers of the step only, with Gaussian noise."""
     reaches_order: Callable[[Model], bool] = lambda model: True
     """Whether `order` holds on a model. Where it does not, the order is 1."""
+    exact_bath: bool = False
+    """Whether it solves the friction exactly, which then need not be small next to 1/step."""
     built_in: bool = True
 
     def declared_order(self, model: Model, noise: str) -> int | None:

@@ -61,4 +61,5 @@ def splitting(word: str) -> Scheme:
         cost="the force once" if forces == 1 else f"the force {forces} times",
         needs=NEEDS,
         even=symmetric,
+        exact_bath=True,
     )

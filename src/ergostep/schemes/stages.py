@@ -20,6 +20,8 @@ from ergostep.formula.implicit import fixed_point
 from ergostep.model.sde import Column, Model
 from ergostep.schemes.chain import Chain
 
+_UNLIKE = 1e4
+
 Vector = np.ndarray
 """A one-dimensional array of expressions."""
 
@@ -95,7 +97,15 @@ class Stages:
         """The y near `guess` with y = image(y)."""
         self._solves += 1
         y = vector(symbol(f"y{self._solves}_{i}") for i in range(len(guess)))
-        return vector(fixed_point(list(y), list(image(y)), list(guess)))
+        lengths = self.model.units.lengths
+        if lengths.max() < _UNLIKE * lengths.min():
+            return vector(fixed_point(list(y), list(image(y)), list(guess)))
+        # Newton's tests add up the coordinates, so each is put in its own unit.
+        units = 2.0 ** np.round(np.log2(lengths))
+        return (
+            vector(fixed_point(list(y), list(image(y * units) / units), list(guess / units)))
+            * units
+        )
 
     def finish(self, next_state: Vector) -> Chain:
         used = symbols_of([*next_state, *self.observed])

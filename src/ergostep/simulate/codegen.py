@@ -23,6 +23,8 @@ _CHUNK_ROWS = 32
 _SPARE_ROWS = 15
 # Past this, a coordinate on the line has no digits left for a step to change.
 _DIVERGED = 1e15
+# A model whose own lengths are larger than this has that many times the room.
+_LARGE = 1e6
 # Rough cost of an operation, in multiply-adds.
 _COSTS = {"add": 1, "mul": 0.5, "div": 4, "sqrt": 8, "sin": 20, "cos": 20, "root": 0}
 _NOISE_COSTS = {"gaussian": 35, "three_point": 14, "two_point": 3}
@@ -114,11 +116,12 @@ def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
     called = set(re.findall(r"(?<![.\w])(\w+)\(", "\n".join(blocks.values()))) | {"where"}
     imports = sorted(n for n in called - _NOT_LANES if not n.startswith("draw_"))
     noises = sorted(set(chain.draws.values()))
+    longest = float(model.units.lengths.max())
     source = _TEMPLATE.format(
         imports=", ".join(imports),
         sources="".join(f'draw_{noise} = noise_source("{noise}", WIDTH)\n' for noise in noises),
         chunk=chunk,
-        diverged=_DIVERGED,
+        diverged=_DIVERGED * (longest if longest > _LARGE else 1.0),
         **blocks,
     )
     cost = _cost(outputs, carry) + sum(_NOISE_COSTS[noise] for noise in chain.draws.values())

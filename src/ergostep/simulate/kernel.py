@@ -1,5 +1,6 @@
 """A generated kernel, and a batch of replicas that advance together in its lanes."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -91,11 +92,34 @@ class Batch:
 
     def advance(self, edges: np.ndarray, step: float, decay: float = 0.0) -> np.ndarray:
         """Sums between neighbouring `edges`, indexed [replica, accumulator, block]."""
-        sums = _aligned((len(edges) - 1) * self.kernel.accumulators, self.width)
+        return self.trace(edges, step, [], decay)[0]
+
+    def trace(
+        self, edges: np.ndarray, step: float, stops: Sequence[int], decay: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sums, and the states after `stops` blocks, indexed [replica, coordinate, stop]."""
+        count, blocks = self.kernel.accumulators, len(edges) - 1
+        sums = _aligned(blocks * count, self.width)
         edges = np.ascontiguousarray(edges, np.int64)
-        arrays = self.state, self.streams, self._noise, sums, self.faults, edges
-        self._advance(*(array.ctypes.data for array in arrays), len(edges) - 1, step, decay)
-        return sums.reshape(-1, self.kernel.accumulators, self.width).T
+        states = np.empty((len(stops), *self.state.shape))
+        state, streams, noise, first_sum, faults, first_edge = (
+            a.ctypes.data for a in (self.state, self.streams, self._noise, sums, self.faults, edges)
+        )
+        row = 8 * count * self.width
+        for i, (a, b) in enumerate(itertools.pairwise([0, *stops, blocks])):
+            self._advance(
+                state,
+                streams,
+                noise,
+                first_sum + row * a,
+                faults,
+                first_edge + 8 * a,
+                b - a,
+                step,
+                decay,
+            )
+            states[i : i + 1] = self.state
+        return sums.reshape(-1, count, self.width).T, states.T
 
 
 def batches(

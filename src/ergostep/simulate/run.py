@@ -25,6 +25,11 @@ DETAILED_REPLICAS = 256
 FINE_BLOCKS, COARSE_BLOCKS = 1024, 16
 
 
+def tracked_replicas(dimension: int) -> tuple[int, int]:
+    """How many replicas keep their state after each fine block, and after each coarse one."""
+    return min(max(64 // dimension, 1), 16), min(max(16_384 // dimension, 16), DETAILED_REPLICAS)
+
+
 def count_steps(time: float, step: float) -> int:
     """The nearest whole number, so that time 0.3 at step 0.1 is 3 steps."""
     return math.floor(time / step + 0.5)

@@ -2,16 +2,24 @@
 
 import time
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ergostep.files import atomic
 from ergostep.simulate.kernel import Batch
-from ergostep.simulate.run import COARSE_BLOCKS, DETAILED_REPLICAS, Run, coarsen, edges_of
+from ergostep.simulate.run import (
+    COARSE_BLOCKS,
+    DETAILED_REPLICAS,
+    FINE_BLOCKS,
+    Run,
+    coarsen,
+    edges_of,
+    tracked_replicas,
+)
 
-_CHECKPOINT_VERSION = 1
+_CHECKPOINT_VERSION = 2
 _SLICE_SECONDS = 0.2
 
 
@@ -30,6 +38,9 @@ class Shard:
     """Processor time spent in the kernel."""
     lane_steps: int = 0
     """The steps taken in that time, counting lanes that held no replica."""
+    fine_states: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
+    coarse_states: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """Of the run's tracked replicas, indexed [replica, coordinate, block]. Format 1 has none."""
 
 
 class Simulation:
@@ -41,13 +52,19 @@ class Simulation:
         self.edges = np.concatenate([burn[:-1], burn_steps + run.edges])
         self.blocks = len(run.edges) - 1
         detailed = max(0, min(stop, DETAILED_REPLICAS) - first)
-        accumulators = run.kernel.accumulators
+        accumulators, d = run.kernel.accumulators, run.kernel.dimension
+        fine_states, coarse_states = (
+            np.full((max(0, min(stop, most) - first), d, min(blocks, self.blocks)), np.nan)
+            for most, blocks in zip(tracked_replicas(d), (FINE_BLOCKS, COARSE_BLOCKS), strict=True)
+        )
         self.shard = Shard(
             first,
             burn_steps,
             coarse=np.zeros((self.count, accumulators, min(COARSE_BLOCKS, self.blocks))),
             fine=np.zeros((detailed, accumulators, self.blocks)),
             faults=np.zeros((self.count, 2), np.int64),
+            fine_states=fine_states,
+            coarse_states=coarse_states,
         )
         self.done = 0
         self._begin_batch()
@@ -71,15 +88,29 @@ class Simulation:
                 due = time.monotonic() + every
         return self.shard
 
+    @property
+    def _states(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.shard.fine_states, self.shard.coarse_states
+
     def _advance(self) -> None:
         shard, last = self.shard, len(self.edges) - 1
         length = _SLICE_SECONDS / (self.run.kernel.seconds * max(self.width, 16))
         reach = int(np.searchsorted(self.edges, self.edges[self.position] + length))
         end = min(last, max(self.position + 1, reach))
         edges = self.edges[self.position : end + 1]
+        # Blocks of the averaged part that end within this slice, counted from 1.
+        ending = np.arange(self.position, end) + 1 - (last - self.blocks)
+        tracked = [
+            a[self.done : self.done + self.width] for a in self._states if len(a) > self.done
+        ]
+        stride = min((self.blocks // a.shape[2] for a in tracked), default=self.blocks)
+        stops = np.flatnonzero((ending > 0) & (ending % stride == 0))
         began = time.thread_time()
-        sums = self.batch.advance(edges, self.run.step)
+        sums, states = self.batch.trace(edges, self.run.step, (stops + 1).tolist())
         shard.seconds += time.thread_time() - began
+        for array in tracked:
+            place, rest = np.divmod(ending[stops], self.blocks // array.shape[2])
+            array[:, :, place[rest == 0] - 1] = states[: len(array), :, rest == 0]
         shard.lane_steps += int(edges[-1] - edges[0]) * self.width
         self.sums[:, :, self.position : end], self.position = sums, end
 
@@ -98,6 +129,7 @@ class Simulation:
         shard, batch = self.shard, self.batch
         finished = {"coarse": shard.coarse, "fine": shard.fine, "lost": shard.faults}
         live = {"state": batch.state, "streams": batch.streams, "faults": batch.faults}
+        finished |= dict(zip(("fine_states", "coarse_states"), self._states, strict=True))
         return finished | live | {"sums": self.sums}
 
     def _save(self, path: Path) -> None:
@@ -116,7 +148,7 @@ class Simulation:
             version, burn_steps, done, position, lane_steps = map(int, saved["counts"])
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return
-        if (version, burn_steps) != (_CHECKPOINT_VERSION, self.shard.burn_steps):
+        if version > _CHECKPOINT_VERSION or burn_steps != self.shard.burn_steps:
             return
         self.done = done
         self.shard.seconds, self.shard.lane_steps = float(saved["seconds"]), lane_steps
@@ -125,4 +157,4 @@ class Simulation:
         self._begin_batch()
         self.position = position
         for name, array in self._arrays().items():
-            array[...] = saved[name]
+            array[...] = saved.get(name, np.nan)  # Version 1 has no states.

@@ -12,7 +12,7 @@ from ergostep.errors import RunError
 from ergostep.files import atomic
 from ergostep.simulate.shard import Shard
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 def _lists(values: np.ndarray, rows: int) -> pa.Array:
@@ -34,7 +34,7 @@ def _values(column: pa.ChunkedArray) -> np.ndarray:
 
 
 def write_shard(path: str | Path, shard: Shard) -> None:
-    arrays = {"coarse": shard.coarse, "fine": shard.fine, "faults": shard.faults}
+    arrays = {key: value for key, value in vars(shard).items() if isinstance(value, np.ndarray)}
     about = {
         "format_version": _FORMAT_VERSION,
         "shapes": {name: array.shape for name, array in arrays.items()},
@@ -56,6 +56,8 @@ def read_shard(path: str | Path) -> Shard:
             use_threads=False
         )
         about = json.loads(table.schema.metadata[b"ergostep"])
+        if about["format_version"] > _FORMAT_VERSION:
+            raise RunError(f"{path} was written by a later ergostep. Upgrade to read it.")
         arrays: dict[str, Any] = {
             name: _values(table[name]).reshape(shape) for name, shape in about["shapes"].items()
         }

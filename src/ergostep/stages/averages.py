@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ergostep.estimate.average import Average, Theory, average
-from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.moments import Moments
-from ergostep.formula.expression import Expr, corners
 from ergostep.records import AverageRow, BlockingRow, CostRow, MethodKey, ReferenceRow
 from ergostep.simulate.run import Run, coarsen
-from ergostep.simulate.shard import Shard
+from ergostep.simulate.shard import Shard, Simulation
 from ergostep.simulate.store import read_shard
+from ergostep.stages.diagnosis import Diagnosis
 from ergostep.status import OK, Cause, Status
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
@@ -52,18 +51,35 @@ class Reduction:
         self.run, self.replicas, self.counts = run, replicas, np.diff(run.edges)
         self.moments = [Moments(coarsen(self.counts)) for _ in range(run.kernel.accumulators)]
         self.losses, self.seconds, self.lane_steps = _Losses(), 0.0, 0.0
-        fine = []
+        fine, self._states = [], list[np.ndarray]()
         for shard in shards:
             # A shard may be left from a study with more replicas.
             wanted = slice(replicas - shard.first)
-            self.burn_in = shard.burn_steps * run.step
+            self.burn_steps, self.burn_in = shard.burn_steps, shard.burn_steps * run.step
             self.losses.add(shard.faults[wanted], run.step)
             self.seconds += shard.seconds
             self.lane_steps += shard.lane_steps
             fine += [shard.fine[wanted]] if len(shard.fine) else []
+            self._states += [a[wanted] for a in (shard.fine_states, shard.coarse_states)]
             for k, moments in enumerate(self.moments):
                 moments.add(shard.coarse[wanted, k])
         self.fine = np.concatenate(fine)
+
+    def states(self, cache: Path) -> np.ndarray:
+        """States along the paths, indexed [coordinate, state].
+
+        Shards of format 1 kept none, so then about a second's worth of the run is replayed.
+        """
+        # Fine ones first, in an order that does not depend on the shards.
+        arrays = [a for a in (*self._states[::2], *self._states[1::2]) if a.size]
+        if not arrays:
+            replicas, run = min(self.replicas, 64), self.run
+            length = min(run.length, math.ceil(1 / (64 * run.kernel.seconds)))
+            burn = min(self.burn_steps, length)
+            shard = Simulation(replace(run, length=length), 0, replicas, burn, cache).finish()
+            arrays = [shard.fine_states, shard.coarse_states]
+        states = np.hstack([np.hstack(list(array)) for array in arrays])
+        return states[:, np.isfinite(states).all(axis=0)]
 
     def row(self, key: MethodKey, observable: str) -> AverageRow:
         """All but the estimate."""
@@ -89,14 +105,15 @@ class Reduction:
 
 
 def write_averages(
-    study: ModelStudy, shards: Mapping[str, Sequence[str | Path]], folder: Path
+    study: ModelStudy, shards: Mapping[str, Sequence[str | Path]], cache: Path, folder: Path
 ) -> None:
     """`shards` has each run's files in order of replica, by the run's name."""
     references = Tables(folder).references
     averages: list[AverageRow] = []
     blocking: list[BlockingRow] = []
     costs: list[CostRow] = []
-    for key, ladder in ladders_of(study).items():
+    for method in study.methods:
+        key, ladder = method.key, ladders_of(study)[method.key]
         for run in ladder.runs:
             reduction = Reduction(run, study.replicas, map(read_shard, shards[run.name]))
             seconds = reduction.seconds
@@ -104,34 +121,21 @@ def write_averages(
             costs.append(
                 CostRow(method=key, step=run.step, seconds=seconds, steps_per_second=speed)
             )
-            for name in study.observables:
-                row = reduction.row(key, name)
-                if not reduction.losses.count:
-                    found = _average(study, reduction, ladder.chain.place(name), references[name])
-                    row = with_average(row, found, run.step, study.confidence)
-                    blocking += blocking_rows(row, found, run.step)
-                averages.append(row)
+            if reduction.losses.count:
+                averages += [reduction.row(key, name) for name in study.observables]
+                continue
+            diagnosis = Diagnosis(study, method, run.step, reduction.states(cache))
+            for name, reference in references.items():
+                theory = theory_of(reference, study.control_variates)
+                found = diagnosis.judge(
+                    reduction.average(ladder.chain.place(name), theory), reference
+                )
+                row = with_average(reduction.row(key, name), found, run.step, study.confidence)
+                averages.append(diagnosis.with_resolution(row))
+                blocking += blocking_rows(row, found, run.step)
     write_table(folder, AverageRow, averages, study.provenance)
     write_table(folder, BlockingRow, blocking, study.provenance)
     write_table(folder, CostRow, costs, study.provenance)
-
-
-def _average(
-    study: ModelStudy, reduction: Reduction, place: int, reference: ReferenceRow
-) -> Average:
-    quantity = study.quantities[reference.observable]
-    found = reduction.average(place, theory_of(reference, study.control_variates))
-    stuck = found.status.cause is Cause.NEVER_VARIED
-    if (stuck or quantity.function.uniform) and (
-        value := quantity.constant_value(study.model)
-    ) is not None:
-        return Average(Estimate(value, 0.0, math.inf), finite_time_bias=0.0)
-    if reference.status.faults_model:
-        return replace(found, status=reference.status)
-    if stuck and _is_cancelled(study, quantity.function):
-        rounding = 1e-14 * abs(found.estimate.mean)
-        return Average(Estimate(found.estimate.mean, rounding, 30), finite_time_bias=0.0)
-    return found
 
 
 def theory_of(reference: ReferenceRow, controlled: bool) -> Theory | None:
@@ -141,11 +145,6 @@ def theory_of(reference: ReferenceRow, controlled: bool) -> Theory | None:
     if controlled:
         return Theory(math.nan, reference.spectral_gap, math.nan)
     return Theory(reference.asymptotic_variance, reference.spectral_gap, reference.psi_start)
-
-
-def _is_cancelled(study: ModelStudy, function: Expr) -> bool:
-    """Whether an exact control variate may have left only rounding."""
-    return study.control_variates and bool(study.model.diffusion) and not corners([function])
 
 
 def with_average(row: AverageRow, found: Average, spacing: float, confidence: float) -> AverageRow:

@@ -31,11 +31,18 @@ def write_biases(study: AnyStudy, methods: Sequence[Path], folder: Path) -> None
     write_table(folder, ConditionsRow, conditions, study.provenance)
 
 
-def _with_bias(row: ExactRow, reference: ReferenceRow) -> ExactRow:
+def _withheld(status: Status, reference: ReferenceRow) -> Status | None:
+    """A scheme is solved for on the SDE's grid, and is no sounder than that."""
     if reference.status.faults_model:
-        return ExactRow(
-            method=row.method, step=row.step, observable=row.observable, status=reference.status
-        )
+        return reference.status
+    if status == OK and math.isnan(reference.variance_error):
+        return Status(Cause.UNRESOLVED, "no affordable grid resolves the model itself")
+    return None
+
+
+def _with_bias(row: ExactRow, reference: ReferenceRow) -> ExactRow:
+    if status := _withheld(row.status, reference):
+        return ExactRow(method=row.method, step=row.step, observable=row.observable, status=status)
     if math.isnan(reference.mean):
         return replace(row, status=reference.status) if row.status == OK else row
     return replace(row, bias=row.mean - reference.mean, error=row.error + reference.error)
@@ -43,10 +50,11 @@ def _with_bias(row: ExactRow, reference: ReferenceRow) -> ExactRow:
 
 def _term(row: ExpansionRow, reference: ReferenceRow) -> ExpansionRow | None:
     """Power 0 is kept only where the scheme converges to the wrong mean."""
-    if row.power and reference.status.faults_model:
-        return replace(row, coefficient=math.nan, error=math.nan, status=reference.status)
+    if status := _withheld(row.status, reference):
+        blank = replace(row, coefficient=math.nan, error=math.nan, status=status)
+        return blank if row.power else None
     if row.power:
         return row
     offset, error = row.coefficient - reference.mean, row.error + reference.error
-    wrong = reference.source == "poisson" and abs(offset) > 100 * error
+    wrong = reference.source != "stated" and abs(offset) > 100 * error
     return replace(row, coefficient=offset, error=error) if wrong else None

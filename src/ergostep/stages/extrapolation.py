@@ -1,5 +1,6 @@
 """The table `extrapolation`. Only the powers come from theory; the values are simulated."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +10,17 @@ import numpy as np
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import Order, Powers, declared_powers, observed_order, predicted_powers
+from ergostep.estimate.order import (
+    Order,
+    Powers,
+    declared_powers,
+    is_irregular,
+    kink_powers,
+    observed_order,
+    predicted_powers,
+)
 from ergostep.records import AverageRow, ConditionsRow, ExpansionRow, ExtrapolationRow, ReferenceRow
-from ergostep.status import OK, Cause, Status
+from ergostep.status import OK, Cause, Status, Trust
 from ergostep.study.study import AnyStudy, ModelStudy
 from ergostep.tables import Tables, grouped, write_table
 
@@ -61,29 +70,36 @@ def _extrapolate(
     row = ExtrapolationRow(
         method=averages[0].method, observable=averages[0].observable, note=note or None
     )
-    if usable and all(row.std_error == 0 for row in usable):
+    # Losing the largest steps is no reason to distrust the rest. Any other fault is.
+    lost = itertools.takewhile(lambda row: row.status.cause.trust is Trust.MISSING, averages)
+    kept = averages[len(list(lost)) :]
+    flagged = next((row for row in reversed(kept) if not row.status.trusted), None)
+    if usable and not flagged and all(row.std_error == 0 for row in usable):
         mean = usable[0].mean
         status = Status(Cause.CONSTANT, "the observable has no bias, and so no order")
         return replace(row, mean=mean, std_error=0.0, ci_low=mean, ci_high=mean, status=status)
     if len(usable) < 2:
         status = Status(Cause.TOO_FEW_STEPS, "extrapolation needs averages at two steps or more")
-        return replace(row, status=left_out[-1].status if left_out and not usable else status)
+        reason = flagged or (None if usable else left_out[-1])
+        return replace(row, status=reason.status if reason else status)
 
     steps, estimates = np.array([row.step for row in usable]), list(map(estimate_of, usable))
-    order = observed_order(steps, estimates)
-    powers = theory.powers(order)
+    kink = min((row.kink_power for row in usable if row.kink_power > 0), default=None)
+    order = observed_order(steps, estimates, 0.5 if kink else 1 + theory.even)
+    powers = kink_powers(kink) if kink else theory.powers(order)
     found = extrapolate(steps, estimates, powers.values)
     distance = abs(found.estimate.mean - theory.reference.mean) - theory.reference.error
-    flagged = next((row for row in reversed(usable) if not row.status.trusted), None)
     status = order.status
     # A bias may well turn round at large steps. Only the smallest must settle, and a reference
     # is the better judge where there is one.
-    if math.isnan(distance) and observed_order(steps[-3:], estimates[-3:]).irregular:
+    if math.isnan(distance) and len(steps) > 2 and is_irregular(steps[-3:], estimates[-3:]):
         status = Status(Cause.IRREGULAR)
     if theory.conditions.status.cause is Cause.INCONSISTENT:
         status = theory.conditions.status
     elif flagged:
         status = flagged.status
+    elif stiff := _stiffness(usable):
+        status = stiff
     elif distance > found.estimate.half_width(1 - DISAGREEMENT):
         status = Status(
             Cause.DISAGREES, "the estimate is far from the reference, so the steps may be too large"
@@ -103,4 +119,16 @@ def _extrapolate(
         powers_source=powers.source,
         coefficients=found.coefficients,
         status=status,
+    )
+
+
+def _stiffness(usable: Sequence[AverageRow]) -> Status | None:
+    """The smallest step must resolve the fastest motion, and the next two must come near that."""
+    rate, smallest = usable[-1].fastest_rate, usable[-3:]
+    if not (rate * smallest[-1].step > 1 or rate * smallest[0].step > 4):
+        return None
+    return Status(
+        Cause.STIFF,
+        f"the drift's fastest rate is {rate:.3g}, which the steps do not resolve, so they say "
+        f"little of the limit. Use three steps of {1 / rate:.2g} and below",
     )

@@ -96,7 +96,7 @@ def _variance(steps: np.ndarray, variances: Sequence[float], controlled: bool) -
 def _measured(
     method: Method, steps: np.ndarray, estimates: list[Estimate], variance: Function
 ) -> Forecast:
-    observed = observed_order(steps, estimates)
+    observed = observed_order(steps, estimates, 1 + method.even)
     powers = declared_powers(method.declared_order, method.even, observed).values
     coefficients = np.array(extrapolate(steps, estimates, powers).coefficients)
     return Forecast(

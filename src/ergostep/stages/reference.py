@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ergostep.model.hormander import Hormander, check_hormander
+from ergostep.model.hormander import check_hormander
 from ergostep.records import FieldRow, ModelRow, ReferenceRow
 from ergostep.reference.poisson import Solution
-from ergostep.reference.sources import find_reference
+from ergostep.reference.sources import find_reference, model_status
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
 from ergostep.tables import write_table
@@ -19,16 +18,12 @@ _PLOT_POINTS = {1: 256, 2: 72, 3: 48}
 _PLOTTED = 12
 
 
-def why_no_solve(study: ModelStudy, hormander: Hormander) -> Status | None:
-    """None if a solve is wanted, and would mean something."""
-    if hormander.status != OK:
-        return hormander.status
-    return None if study.wants_reference else Status(Cause.NOT_ASKED_FOR)
-
-
 def require_solvable(study: ModelStudy) -> None:
-    if reason := why_no_solve(study, check_hormander(study.model)):
-        raise Unavailable(reason.cause, reason.explanation)
+    """Raises Unavailable unless a solve is wanted, and would mean something."""
+    if (fault := model_status(study.model)) != OK:
+        raise Unavailable(fault.cause, fault.explanation)
+    if not study.wants_reference:
+        raise Unavailable(Cause.NOT_ASKED_FOR)
 
 
 def write_reference(study: AnyStudy, folder: Path) -> None:
@@ -45,18 +40,12 @@ def write_reference(study: AnyStudy, folder: Path) -> None:
 
 def _solve(study: ModelStudy) -> tuple[ModelRow, list[ReferenceRow], list[FieldRow]]:
     hormander = check_hormander(study.model)
-    found = find_reference(
-        study.model, list(study.quantities.values()), why_no_solve(study, hormander)
-    )
+    found = find_reference(study.model, list(study.quantities.values()), study.wants_reference)
     solution, values = found.solution, found.values
-    status = OK if solution else values[0].status
-    unique = True if solution or (hormander.depth == 0 and study.model.on_torus) else None
-    if unique and status == Status(Cause.NOT_ERGODIC):
-        status = Status(
-            Cause.NOT_ERGODIC, "the wells exchange mass too slowly to resolve, or to simulate"
-        )
-        values = [replace(value, status=status) for value in values]
-    elif status.cause is Cause.NOT_ERGODIC:
+    status = next((v.status for v in values if v.status.cause is not Cause.NO_MEAN), OK)
+    solved = solution or any(value.source == "quadrature" for value in values)
+    unique = True if solved or (hormander.depth == 0 and study.model.on_torus) else None
+    if status.cause is Cause.NOT_ERGODIC:
         unique = False
     model = ModelRow(
         holds=hormander.holds and unique is not False,
@@ -71,10 +60,11 @@ def _solve(study: ModelStudy) -> tuple[ModelRow, list[ReferenceRow], list[FieldR
         ReferenceRow(observable=name, spectral_gap=gap, gap_error=gap_error, **vars(value))
         for name, value in zip(study.observables, values, strict=True)
     ]
-    return model, rows, list(_fields(study, solution)) if solution else []
+    names = [row.observable for row in rows if row.status.cause is not Cause.NO_MEAN]
+    return model, rows, list(_fields(study, names, solution)) if solution else []
 
 
-def _fields(study: ModelStudy, solution: Solution) -> Iterator[FieldRow]:
+def _fields(study: ModelStudy, names: list[str], solution: Solution) -> Iterator[FieldRow]:
     """For figures. A third coordinate is averaged out, and psi is null where mass is negligible."""
     grid, lines = solution.grid, []
     for i, axis in enumerate(grid.axes):
@@ -91,7 +81,7 @@ def _fields(study: ModelStudy, solution: Solution) -> Iterator[FieldRow]:
 
     density = shown(solution.mass)
     mesh = [x.ravel() for x in np.meshgrid(*lines[:2], indexing="ij")]
-    for name, psi in list(zip(study.observables, solution.psi, strict=True))[:_PLOTTED]:
+    for name, psi in list(zip(names, solution.psi, strict=True))[:_PLOTTED]:
         if study.model.on_torus and len(lines) < 3:
             values = shown(psi) * grid.cell
         else:

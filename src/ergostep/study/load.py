@@ -106,7 +106,7 @@ def _at_point(document: Document, spec: StudySpec, point: dict[str, float]) -> S
 def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
     _check_lengths(document, spec)
     builder = Builder(document, spec.model, spec.start)
-    model, scope, quantities = builder.model(), builder.scope, {}
+    model, scope, quantities = builder.model, builder.scope, {}
     for name, entry in spec.observables.items():
         document.require_label(("observables", name), name)
         with scope.at("observables", name):
@@ -134,6 +134,7 @@ def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> Mode
         wants_reference=spec.reference,
         control_variates=spec.control_variates,
         claims=list(spec.claims),
+        warnings=builder.warnings,
     )
 
 

@@ -1,11 +1,15 @@
 """The `schemes` of a study, applied to its model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from ergostep import limits
 from ergostep.errors import suggest
-from ergostep.formula.expression import walk
+from ergostep.formula.evaluate import evaluate
+from ergostep.formula.expression import lift_roots, switches, walk
 from ergostep.formula.parser import FormulaError
 from ergostep.model.sde import Model
 from ergostep.records import MethodKey
@@ -31,7 +35,7 @@ def resolve_methods(
         spec = first.model_copy(update={"noise": spec.noise})
         scheme = _scheme(document, place, spec, parameters)
         try:
-            method = scheme.apply(model, spec.noise)
+            method = _applied(scheme, model, spec.noise)
         except StageError as error:
             within = ("observe",) if error.index is None else ("stages", error.index)
             raise document.error((*place, *within), str(error)) from None
@@ -45,6 +49,17 @@ def resolve_methods(
             )
         methods.setdefault(method.key, method)
     return list(methods.values())
+
+
+def _applied(scheme: Scheme, model: Model, noise: str) -> Method:
+    """A scheme that differentiates the drift may meet a root's zero at the start."""
+    method = scheme.apply(model, noise)
+    if switches(model.drift):
+        point = dict(zip(model.state, np.array(model.start), strict=True))
+        point |= dict.fromkeys(method.chain.draws, 0.0)
+        if not np.isfinite(evaluate(method.chain.next_state, point, 1e-3 / model.units.rate)).all():
+            return scheme.apply(replace(model, drift=tuple(lift_roots(model.drift))), noise)
+    return method
 
 
 def _scheme(

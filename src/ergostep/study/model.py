@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ergostep.formula.derivative import jacobian
-from ergostep.formula.expression import ZERO, Expr, symbols_of, wrap
+from ergostep.formula.expression import ZERO, Expr, lift_roots, symbols_of, wrap
 from ergostep.formula.parser import FormulaError
 from ergostep.model.checks import Checker
-from ergostep.model.sde import Column, Langevin, Model
+from ergostep.model.sde import Column, Langevin, Model, state_symbol
 from ergostep.model.space import Circle, Coordinate, Line
-from ergostep.study.document import Document
+from ergostep.study.document import Document, Place
 from ergostep.study.schema import ModelSpec
 from ergostep.study.scope import Indices, Scope
 
@@ -31,22 +33,46 @@ class Builder:
         self.scope = Scope(document, spec.parameters)
         self._require_keys()
         self.coordinates = self._coordinates(start)
-        self.checker = Checker(self.coordinates)
+        self.state = tuple(map(state_symbol, range(len(self.coordinates))))
+        self._coefficients: list[tuple[Place, Expr]] = []
+        self.model = self._in_potential() if spec.kind else self._from_coefficients()
 
-    def function(self, text: str, /, **indices: int) -> Expr:
-        expr = self.scope.expression(text, **indices)
+    def function(self, text: str) -> Expr:
+        expr = self.scope.expression(text)
         self.checker.require_function(expr)
         return expr
 
-    def model(self) -> Model:
-        if self.spec.kind:
-            return self._in_potential()
+    def _coefficient(self, place: Place, text: str, indices: Indices) -> Expr:
+        """It is checked once the model is whole, and so has units."""
+        with self.scope.at(*place):
+            self._coefficients.append((place, self.scope.expression(text, **indices)))
+        return self._coefficients[-1][1]
+
+    def _from_coefficients(self) -> Model:
         model = Model(self.coordinates, self._drift(), self._diffusion())
+        self.checker = Checker(model)
+        for place, expr in self._coefficients:
+            with self.scope.at(*place):
+                self.checker.require_function(expr)
         if self.spec.calculus == "ito":
             return model
         drift = tuple(f + c for f, c in zip(model.drift, model.ito_correction(), strict=True))
         self._require_derivatives(drift, "diffusion")
         return replace(model, drift=drift)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of what is valid, but is often written by mistake."""
+        rows = self.scope.document.data["model"].get("diffusion") or {}
+        shared = [key for key, row in rows.items() if isinstance(row, str) and row != "0"]
+        if len(shared) < 2:
+            return []
+        (x, a), (y, b) = ((key, rows[key]) for key in shared[:2])
+        return [
+            f"One and the same noise drives {', '.join(shared[:6])}, since each has a single value "
+            f"under `diffusion`. For independent noises write {{{x}: [{a}, 0], {y}: [0, {b}]}}. "
+            f"To keep the shared noise and end this warning, write {{{x}: [{a}], {y}: [{b}]}}."
+        ]
 
     def _require_keys(self) -> None:
         needed, optional = _KEYS[self.spec.kind]
@@ -89,8 +115,7 @@ class Builder:
     def _drift(self) -> tuple[Expr, ...]:
         table, drift = self.spec.drift or {}, []
         for key, indices in self._for_each_coordinate("drift", table):
-            with self.scope.at("model", "drift", key):
-                drift.append(self.function(table[key], **indices))
+            drift.append(self._coefficient(("model", "drift", key), table[key], indices))
         return tuple(drift)
 
     def _diffusion(self) -> tuple[Column, ...]:
@@ -113,8 +138,9 @@ class Builder:
             for name, text in row.items():
                 with self.scope.at("model", "diffusion", key, name):
                     label = name if isinstance(name, int) else self.scope.label(name, **indices)
-                    column = columns.setdefault(label, {})
-                    column[i] = column.get(i, ZERO) + self.function(text, **indices)
+                entry = self._coefficient(("model", "diffusion", key, name), text, indices)
+                column = columns.setdefault(label, {})
+                column[i] = column.get(i, ZERO) + entry
         nonzero = ({i: e for i, e in c.items() if e is not ZERO} for c in columns.values())
         return tuple(column for column in nonzero if column)
 
@@ -123,32 +149,44 @@ class Builder:
         for key in ("mass", "friction", "beta"):
             with self.scope.at("model", key):
                 constants.append(self.scope.positive(getattr(self.spec, key)))
-        mass, friction, beta = constants
-        state = self.checker.model.state
-        count = len(state) // 2 if self.spec.kind == "langevin" else len(state)
+        count = len(self.state) // (2 if self.spec.kind == "langevin" else 1)
         with self.scope.at("model", "potential"):
             potential = self.scope.expression(self.spec.potential or "")
-            if symbols_of([potential]) - set(state[:count]):
+            if symbols_of([potential]) - set(self.state[:count]):
                 raise FormulaError("must depend on the positions alone, not on a momentum.")
+            model = self._dynamics(potential, count, *constants)
+            self.checker = Checker(model)
             self.checker.require_finite(potential)
-            gradient = jacobian([potential], state)[0]
-        force = tuple(-gradient.get(i, ZERO) for i in range(count))
+            lifted = not np.isfinite(model.at(model.forces, self.checker.points)).all()
+            if lifted:
+                model = self._dynamics(lift_roots([potential])[0], count, *constants)
         # Only the force need be periodic: a tilted potential is not.
-        self._require_derivatives(force, "potential")
+        self._require_derivatives(model.forces, "potential", poles=lifted)
+        return model
+
+    def _dynamics(
+        self, potential: Expr, count: int, mass: float, friction: float, beta: float
+    ) -> Model:
+        gradient, energy = jacobian([potential], self.state)[0], beta * potential
+        force = tuple(-gradient.get(i, ZERO) for i in range(count))
         if self.spec.kind == "overdamped":
             noise = tuple({i: wrap(math.sqrt(2 / beta))} for i in range(count))
-            return Model(self.coordinates, force, noise)
-        momenta = state[count:]
+            return Model(self.coordinates, force, noise, energy=energy)
+        momenta = self.state[count:]
         drift = [p / mass for p in momenta]
         drift += [f - friction * p for f, p in zip(force, momenta, strict=True)]
         strength = wrap(math.sqrt(2 * friction * mass / beta))
         noise = tuple({count + i: strength} for i in range(count))
-        return Langevin(self.coordinates, tuple(drift), noise, force, mass, friction, beta)
+        return Langevin(
+            self.coordinates, tuple(drift), noise, force, mass, friction, beta, energy=energy
+        )
 
-    def _require_derivatives(self, derivatives: tuple[Expr, ...], key: str) -> None:
+    def _require_derivatives(
+        self, derivatives: tuple[Expr, ...], key: str, *, poles: bool = False
+    ) -> None:
         with self.scope.at("model", key):
             try:
                 for expr in derivatives:
-                    self.checker.require_function(expr)
+                    self.checker.require_function(expr, poles=poles)
             except FormulaError as error:
                 raise FormulaError(f"its derivative {error}") from None

@@ -40,6 +40,8 @@ class _Study:
     burn_in: float | None
     """None if it is to be chosen."""
     confidence: float
+    warnings: list[str] = field(default_factory=list)
+    """About the file itself."""
 
     @property
     def name(self) -> str:

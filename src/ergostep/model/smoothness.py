@@ -1,0 +1,67 @@
+"""Where formulas fail to be smooth: kinks among given points, and jumps in the potential."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ergostep.formula.expression import Expr, switches, walk
+from ergostep.model.sde import Model
+from ergostep.status import OK, Cause, Status
+
+_PAIRS = 512
+# In units of kT: the least jump that counts, and the height above which no path comes.
+_LEAST_JUMP, _OUT_OF_REACH = 1e-5, 40
+
+
+def has_kink(model: Model, functions: Sequence[Expr], points: np.ndarray) -> bool:
+    """Whether the points come to a place where a function is not smooth, or lie on both sides."""
+    for values in model.at(switches(functions), points):
+        values = values[np.isfinite(values)]
+        if values.size and values.min() <= 1e-2 * np.median(values) and values.max() >= 0:
+            return True
+    return False
+
+
+@np.errstate(all="ignore")
+def jump_status(model: Model) -> Status:
+    """The force is the gradient on either side of a jump, and so knows nothing of it.
+
+    A formula can jump only where the argument of a sign, a corner or a denominator changes its
+    sign. Each such place is found by bisection, and the energy compared on its two sides.
+    """
+    if (energy := model.energy) is None:
+        return OK
+    parts = walk([energy])
+    if not any(e.op in ("sign", "div") and not e.uniform for e in parts):
+        return OK
+    suspects = [*(e.args[1] for e in parts if e.op == "div"), *switches([energy])]
+    random, lengths = np.random.default_rng(0), model.units.lengths[:, None]
+    scatter = random.normal(size=(2, model.dimension, _PAIRS)) * np.geomspace(0.1, 1e3, _PAIRS)
+    a, b = np.array(model.start)[:, None] + lengths * scatter
+    lowest = np.nanmin(model.at([energy], a))
+    for suspect in suspects[:: 1 + len(suspects) // 64]:
+        side = model.at([suspect], a)[0] > 0
+        crossing = np.flatnonzero(side != (model.at([suspect], b)[0] > 0))[:32]
+        low, high, side = a[:, crossing], b[:, crossing], side[crossing]
+        way = (high - low) / np.linalg.norm((high - low) / lengths, axis=0)
+        for _ in range(60 * bool(crossing.size)):
+            middle = (low + high) / 2
+            same = (model.at([suspect], middle)[0] > 0) == side
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        # Across a slope or a cusp the difference shrinks with the distance. A jump stays.
+        near, nearer = (
+            model.at([energy], np.stack([low - e * way, low + e * way], 1))[0]
+            for e in (1e-8, 1e-11)
+        )
+        size, change = np.abs(nearer[1] - nearer[0]), np.abs(np.diff(near - nearer, axis=0)[0])
+        real = (size > _LEAST_JUMP + 1e-12 * np.abs(nearer[0])) & (change < 0.01 * size)
+        if (real := real & (nearer.min(axis=0) < lowest + _OUT_OF_REACH * model.positions)).any():
+            k = int(np.argmax(real))
+            place = np.round(low[:, k] / lengths[:, 0], 6) * lengths[:, 0]
+            return Status(
+                Cause.DISCONTINUOUS,
+                f"the potential jumps by {size[k]:.3g} kT at {model.describe(place, [suspect])}. "
+                "The force does not see a jump, so the dynamics samples another law. Smooth the "
+                "jump, as with tanh",
+            )
+    return OK

@@ -1,0 +1,88 @@
+"""A model's own units of length and time, against which every threshold is set.
+
+Move coordinate j by r from the start. The drift then changes by df(r), and pulls back at the rate
+
+    pull(r) = max(|df_j| / r, |df_i| / length_i for the coordinates i whose length is known).
+
+Noise, and the speed v_j that those coordinates give it, carry it over that distance at the rate
+
+    push(r) = a_jj / r^2 + v_j / r.
+
+Its length is the least r at which the two balance. In a harmonic well, that is the thermal spread.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ergostep.formula.expression import Expr
+
+if TYPE_CHECKING:
+    from ergostep.model.sde import Model
+
+_RADII = 2.0 ** np.arange(-200, 201)
+_MOST_SCANS = 16
+# Every method works unchanged over this range, so a model of unit scale is left as it is.
+_NEAR_ONE = 16
+
+
+@dataclass(frozen=True)
+class Units:
+    lengths: np.ndarray
+    """For each coordinate. On a circle it is the radius."""
+    rate: float
+    """At which the state moves over those lengths."""
+
+
+def natural_units(model: "Model") -> Units:
+    lengths = np.array([(c.space.period or np.nan) / (2 * np.pi) for c in model.coordinates])
+    noise = model.variances
+    if np.isnan(lengths).any():
+        with np.errstate(all="ignore"):
+            _balance(model, noise, lengths)
+    shifts = np.random.default_rng(0).uniform(-1, 1, (model.dimension, 16))
+    points = np.array(model.start)[:, None] + lengths[:, None] * shifts
+    values = np.nan_to_num(np.abs(model.at([*model.drift, *noise], points)), posinf=0)
+    speeds, variances = np.split(np.median(values, axis=1), 2)
+    return Units(lengths, _snapped(np.max(speeds / lengths + variances / lengths**2)))
+
+
+def _snapped(size: float) -> float:
+    return 1.0 if size == 0 or 1 / _NEAR_ONE <= size <= _NEAR_ONE else float(size)
+
+
+def _balance(model: "Model", noise: list[Expr], lengths: np.ndarray) -> None:
+    """Fills in the lengths that are NaN. In a large model, one member stands for its family."""
+    small = model.dimension <= _MOST_SCANS
+    families: dict[str, list[int]] = {}
+    for j, c in enumerate(model.coordinates):
+        families.setdefault(c.name if small else re.sub(r"[\d\[\]-]", "", c.name), []).append(j)
+    scanned = {js[len(js) // 2]: js for js in list(families.values())[:_MOST_SCANS]}
+    scans = {j: _scan(model, j, noise[j]) for j in scanned}
+    unknown = np.isnan(lengths)
+    for _ in scanned:
+        for j in (j for j in scanned if np.isnan(lengths[j])):
+            known, (df, a) = np.flatnonzero(~np.isnan(lengths)).tolist(), scans[j]
+            reach = np.minimum(np.searchsorted(_RADII, lengths), len(_RADII) - 1)
+            v = max((scans[i][0][j, reach[i]] for i in known if i in scans), default=0.0)
+            pull = np.vstack([df[j] / _RADII, df[known] / lengths[known, None]]).max(axis=0)
+            push = a / _RADII**2 + v / _RADII
+            ratio = np.nan_to_num(np.where(push > 0, pull / push, 0.0))
+            # In a shallow well the pull never catches up, and the length is where it comes near.
+            if first := int(np.argmax(ratio >= min(1.0, ratio.max() / 2))):
+                lengths[scanned[j]] = _RADII[first]
+    found = lengths[~np.isnan(lengths)]
+    for j in np.flatnonzero(unknown).tolist():
+        fallback = abs(model.start[j]) or (np.median(found) if len(found) else 1.0)
+        lengths[j] = _snapped(fallback if np.isnan(lengths[j]) else lengths[j])
+
+
+def _scan(model: "Model", j: int, variance: Expr) -> tuple[np.ndarray, np.ndarray]:
+    """The largest change of each drift within each radius along coordinate j, and a_jj there."""
+    point: list[Any] = list(np.array(model.start))
+    point[j] = point[j] + np.outer([-1, 0, 1], _RADII)
+    values = model.at([*model.drift, variance], point)
+    change = np.nan_to_num(np.fmax.reduce(np.abs(values[:-1] - values[:-1, 1:2]), axis=1))
+    return np.maximum.accumulate(change, axis=1), np.nan_to_num(np.fmax.reduce(values[-1]))

@@ -1,0 +1,77 @@
+"""Holding a run's averages against the model: what the samples alone cannot show."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ergostep.estimate.average import Average
+from ergostep.estimate.blocks import Estimate
+from ergostep.formula.expression import Expr
+from ergostep.records import AverageRow, ReferenceRow
+from ergostep.reference.landscape import landscape_of
+from ergostep.reference.resolution import Resolution
+from ergostep.reference.tails import tail_status
+from ergostep.reference.wells import omission
+from ergostep.schemes.scheme import Method
+from ergostep.status import OK, Cause, Status
+from ergostep.study.study import ModelStudy
+
+# As for the start's bias: half a standard error already lowers a 95% interval's coverage to 92%.
+_TOLERATED_SHIFT = 0.5
+# With fewer states than this expected in a well, the paths may have been there unseen.
+_EXPECTED_VISITS = 7
+
+
+class Diagnosis:
+    def __init__(self, study: ModelStudy, method: Method, h: float, states: np.ndarray) -> None:
+        """`states` is indexed [coordinate, state]."""
+        self.study, self.model, self.states = study, study.model, states
+        self.resolution = Resolution(method, h, states)
+        self.omission = omission(study.model, study.functions, states)
+
+    def judge(self, found: Average, reference: ReferenceRow) -> Average:
+        quantity = self.study.quantities[reference.observable]
+        phi, stuck = quantity.function, found.status.cause is Cause.NEVER_VARIED
+        if (stuck or phi.uniform) and (value := quantity.constant_value(self.model)) is not None:
+            return Average(Estimate(value, 0.0, math.inf), finite_time_bias=0.0)
+        if reference.status.faults_model:
+            return replace(found, status=reference.status)
+        if stuck and self._is_cancelled(phi):
+            rounding = 1e-14 * abs(found.estimate.mean) or 1e-100
+            found = Average(Estimate(found.estimate.mean, rounding, 30), finite_time_bias=0.0)
+        statuses = self._of_wells(found, reference), tail_status(self.model, phi)
+        # A step too large for a narrow feature is part of the bias, if a smaller one resolves it.
+        last = [self.resolution.status] if self.resolution.h == self.study.steps[-1] else []
+        return replace(
+            found, status=next((s for s in (*statuses, *last, found.status) if s != OK), OK)
+        )
+
+    def with_resolution(self, row: AverageRow) -> AverageRow:
+        phi = self.study.quantities[row.observable].function
+        rate, power = self.resolution.fastest_rate(phi), self.resolution.kink_power(phi)
+        return replace(row, fastest_rate=rate, kink_power=power)
+
+    def _is_cancelled(self, phi: Expr) -> bool:
+        """Whether phi itself varied, so that an exact control variate has left only rounding."""
+        values = self.model.at([phi], self.states)[0]
+        return self.study.control_variates and np.ptp(values) > 1e-12 * np.abs(values).max()
+
+    def _of_wells(self, found: Average, reference: ReferenceRow) -> Status:
+        if (missed := self.omission) is None:
+            return OK
+        shift = missed.shifts[self.study.observables.index(reference.observable)]
+        if not abs(shift) > _TOLERATED_SHIFT * np.nan_to_num(found.estimate.std_error):
+            return OK
+        weighed = landscape_of(self.model).is_gradient
+        sure = weighed and missed.weight * self.states.shape[1] > _EXPECTED_VISITS
+        # Where the evidence is thin, a reference within reach of the average is the better judge.
+        if not sure and abs(found.estimate.mean - reference.mean) < abs(shift) / 2:
+            return OK
+        size = f"about {missed.weight:.2g} of the mass, and" if weighed else "an unknown mass, and"
+        return Status(
+            Cause.UNVISITED_WELL,
+            f"no replica was seen in the well at {self.model.describe(missed.heaviest.position)}. "
+            f"The wells that were missed hold {size} may move the mean by {shift:.2g}. Run for "
+            "longer, or from several starts",
+        )
