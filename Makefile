@@ -12,7 +12,7 @@ paper: .venv/run.ready
 	$(BIN)/ergostep paper --cores $(CORES)
 
 test: .venv/dev.ready
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --durations 12
 
 test-cluster: .venv/dev.ready
 	$(BIN)/pytest -m cluster
@@ -35,6 +35,8 @@ bench: .venv/peers.ready
 
 calibrate: .venv/peers.ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibrate
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.orders
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.hunt
 	$(BIN)/python -m benchmarks.estimators
 
 schema: .venv/run.ready

@@ -18,7 +18,7 @@ def test_round_trip(tmp_path):
     assert (frame["observable"][0], frame["mean"][0]) == ("é", 0.1 + 0.2)
     assert frame["status"][0] == "unresolved: a reason: with a colon"
     assert tables.read_table(folder, "reference")["error"].null_count == 1
-    assert {"format_version": 1, "study": "a", "seed": 2**70}.items() <= frame.attrs.items()
+    assert {"format_version": 2, "study": "a", "seed": 2**70}.items() <= frame.attrs.items()
     (read,) = tables.read_rows(folder, ReferenceRow)
     assert (read.mean, read.status) == (row.mean, status)
     assert math.isnan(read.error)

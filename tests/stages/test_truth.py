@@ -45,6 +45,7 @@ MISSED = {
     "twelve": in_potential(
         f"x[1]^2/2 + {SPRINGS} - 150*exp(-sum((x[i] - 3)^2, i = 1..12)/0.1)", "x[1]", "x[1..12]"
     ),
+    "trench": in_potential("(x^2 + y^2)/2 - 40*exp(-(0.6*x + 0.8*y - 7)^2/1e-5)", "x", "x y"),
     "drift": with_drift({"x": "-x - 6000*(x - 10)*exp(-(x - 10)^2/0.02)"}, "x"),
     "turning": with_drift({"x": "4*x - x^3/4 - y/9", "y": "x/2 - y"}, "x", start={"x": 4}),
 }
@@ -70,6 +71,7 @@ def test_a_well_that_no_replica_visited_flags_everything(tables_of, name):
             in_potential("x^6", "x^2", kind="langevin", schemes="baoab", steps=[0.08, 0.04, 0.02]),
             0.318424942159,
         ),
+        (in_potential("(x - y - 1)^2/2", "(x - y)^2", "x y"), 2),
         (with_drift({"x": "-x", "y": "-1000*y"}, "x^2", schemes="implicit_euler"), 1),
         (
             with_drift(
@@ -81,7 +83,16 @@ def test_a_well_that_no_replica_visited_flags_everything(tables_of, name):
             1,
         ),
     ],
-    ids=["mirror", "light well", "power", "no jump", "steep", "slow part", "implicit power"],
+    ids=[
+        "mirror",
+        "light well",
+        "power",
+        "no jump",
+        "steep",
+        "free chain",
+        "slow part",
+        "implicit power",
+    ],
 )
 def test_what_can_be_answered_is(tables_of, settings, truth):
     (limit,) = tables_of(settings)(ExtrapolationRow)
@@ -100,6 +111,10 @@ def test_what_can_be_answered_is(tables_of, settings, truth):
         (in_potential("x^2/2 + tanh(1e5*x)", "x"), Cause.STIFF),
         (in_potential("1.5*log(1 + x^2/2)", "x^2"), Cause.NO_MEAN),
         (in_potential("abs(x)", "exp(2*x)"), Cause.NO_MEAN),
+        (
+            in_potential("log(1 + (x + 2*y)^2) + (x - y)^4/300 + (x - y)/3", "x", "x y"),
+            Cause.NO_MEAN,
+        ),
         (in_potential("2*log(1 + x^2/3)", "x"), Cause.HEAVY_TAILS),
         (
             in_potential("20*(1 - exp(-x))^2", "x", steps=[0.004, 0.002, 0.001], time=20),
@@ -110,7 +125,17 @@ def test_what_can_be_answered_is(tables_of, settings, truth):
             Cause.NOT_ERGODIC,
         ),
     ],
-    ids=["jump", "quotient", "cliff", "student", "exponential", "variance", "morse", "plateau"],
+    ids=[
+        "jump",
+        "quotient",
+        "cliff",
+        "student",
+        "exponential",
+        "valley",
+        "variance",
+        "morse",
+        "plateau",
+    ],
 )
 def test_faults_of_the_model_are_named(tables_of, settings, cause):
     tables = tables_of(settings)

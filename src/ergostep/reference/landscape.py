@@ -24,31 +24,51 @@ Field = Callable[[np.ndarray], np.ndarray]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # Moves times operations in a formula: a few seconds.
 _WORK = 1e6
+_MEMORY = 5
 
 
 def descend(slope: Field, z: np.ndarray, moves: int, least: float = 1e-10) -> np.ndarray:
     """Each column's minimum, or NaN if it comes to no rest: to a fall of `least` in a move.
 
-    The step is Barzilai and Borwein's (IMA J. Numer. Anal. 8, 1988). It is taken only if the slope
-    varies evenly along it, so that a point seldom leaves its basin.
+    This is L-BFGS (Nocedal, Math. Comp. 35, 773, 1980) on all columns at once. A move is taken only
+    if the slope varies evenly along it, so that a point seldom leaves its basin.
     """
     z, g = z.copy(), slope(z)
-    tau = 1e-6 / (np.abs(g).max(axis=0) + 1e-100)
-    moving, failed = np.isfinite(tau), ~np.isfinite(tau)
+    gamma, reach = 1e-6 / (np.abs(g).max(axis=0) + 1e-100), np.ones(z.shape[1])
+    S, Y = np.zeros((2, _MEMORY, *z.shape))
+    moving, failed = np.isfinite(gamma), ~np.isfinite(gamma)
     for _ in range(moves):
         if not (k := np.flatnonzero(moving)).size:
             break
-        s = -tau[k] * g[:, k]
+        s = -reach[k] * _inverse_hessian(S[..., k], Y[..., k], gamma[k], g[:, k])
         middle, end = np.hsplit(slope(np.hstack([z[:, k] + s / 2, z[:, k] + s])), 2)
         d0, d1, d2 = (np.sum(v * s, axis=0) for v in (g[:, k], middle, end))
         taken = (d0 + 4 * d1 + d2 < 0) & (np.abs(d0 - 2 * d1 + d2) <= -d0 / 2)
-        curved = d2 - d0 > -1e-3 * d0
-        longer = np.where(curved, np.sum(s * s, axis=0) / (d2 - d0), 8 * tau[k])
+        # A move that the slope hardly felt says nothing of the curvature, and was far too short.
+        curved = taken & (d2 - d0 > -1e-3 * d0)
+        c, y = k[curved], (end - g[:, k])[:, curved]
+        S[1:, :, c], Y[1:, :, c] = S[:-1, :, c], Y[:-1, :, c]
+        S[0][:, c], Y[0][:, c], gamma[c] = s[:, curved], y, (d2 - d0)[curved] / np.sum(y * y, 0)
         z[:, k[taken]] += s[:, taken]
         g[:, k[taken]] = end[:, taken]
-        tau[k] = np.where(taken, longer, tau[k] / 4)
+        reach[k] = np.where(
+            curved, np.minimum(1, 4 * reach[k]), np.where(taken, 8, 0.25) * reach[k]
+        )
         moving[k] = (d0 < 0) & ((-d0 > least) | (taken & ~curved))
     return np.where(moving | failed | ~(np.abs(z).max(axis=0) < 1e30), np.nan, z)
+
+
+def _inverse_hessian(S: np.ndarray, Y: np.ndarray, gamma: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """Applied to g, from the last moves S and changes of slope Y, the newest first."""
+    products = np.sum(S * Y, axis=1)
+    rho, alphas = np.where(products > 0, 1 / products, 0.0), []
+    for s, y, r in zip(S, Y, rho, strict=True):
+        alphas.append(r * np.sum(s * g, axis=0))
+        g = g - alphas[-1] * y
+    g = gamma * g
+    for s, y, r, alpha in zip(S[::-1], Y[::-1], rho[::-1], alphas[::-1], strict=True):
+        g = g + s * (alpha - r * np.sum(y * g, axis=0))
+    return g
 
 
 class Landscape:

@@ -92,6 +92,10 @@ class _Integral:
             U += total(p * p for p in self.symbols[model.positions :]) * (
                 model.beta / model.mass / 2
             )
+        # How many widths a well lies from the origin, which is how many ulps its shape is off.
+        self.remoteness = max(
+            (np.max(np.abs(w.position) / w.spreads) for w in wells if w.weight > 1e-9), default=0
+        )
         self.circle = np.array([[bool(model.coordinates[i].space.period)] for i in variables])
         self.centre = centre[variables, None]
         self.width = np.where(
@@ -145,7 +149,7 @@ class _Integral:
         errors = np.exp(boxes.log_error - log_mass).sum(axis=1) + 10 * sizes[:, outermost].sum(
             axis=1
         )
-        digits = 8 + abs(self.U0) + float(np.max(np.abs(self.centre) / self.width))
+        digits = 8 + abs(self.U0) + self.remoteness
         error = errors[1:] + np.abs(values) * errors[0] + 1e-15 * digits * size
         means = np.where((error <= 1e-3 * size) & (errors[0] < 1e-3), self.offsets + values, np.nan)
         return list(

@@ -2,7 +2,8 @@
 
 Far out along a ray, let the density fall as r^-u, an observable grow as r^k, and the time r/|f|
 that the drift takes to bring a point back grow as r^t. Round a ray in a random direction the volume
-grows as r^m, with m the number of real coordinates. Along an axis m is 1. Then there is
+grows as r^m, with m the number of real coordinates. Along an axis or a valley m is 1.
+Then there is
 
     no stationary law      if m - u >= 0,
     no mean                if m - u + k >= 0,
@@ -21,12 +22,14 @@ import numpy as np
 from ergostep.formula.expression import Expr
 from ergostep.formula.interval import log_sizes
 from ergostep.model.sde import Model
-from ergostep.reference.landscape import landscape_of
+from ergostep.reference.landscape import Landscape, descend, landscape_of
 from ergostep.status import OK, Cause, Status
 
 _RAYS = 16
 _RADII = np.geomspace(1e15, 1e20, 41)
-_BORDER = -1e-3
+# A valley's direction has only so many digits, so it is found far out and followed nearer in.
+_VALLEY_SPHERE, _VALLEY_RADII = 1e12, np.geomspace(1e6, 1e9, 25)
+_BORDER = -0.01
 
 
 @dataclass(frozen=True)
@@ -35,74 +38,102 @@ class _Rays:
     """Where each one leads."""
     ends: list[np.ndarray]
     """Their points at the first and the last radius."""
+    span: float
+    """The logarithm of the ratio of those radii."""
     mass: np.ndarray
     """m - u."""
     delay: np.ndarray
     """t."""
 
 
+def _follow(
+    land: Landscape, directions: np.ndarray, m: np.ndarray, names: list[str], radii: np.ndarray
+) -> _Rays:
+    # Off the axes themselves, on which a valley may narrow.
+    origins = land.start + np.random.default_rng(0).uniform(0.5, 1, directions.shape)
+    span = math.log(radii[-1] / radii[0])
+    u = land.rise(origins, directions, radii)[:, -1] / span
+    if not land.is_gradient or (land.energy is None and land.on_circle.any()):
+        # A drift that turns may carry mass off one ray, so only what holds on all of them counts.
+        u, m = np.full(len(u), u.max()), np.full(len(u), m.max())
+    ends = [origins + r * directions for r in radii[[0, -1]]]
+    near, far = (np.abs(np.sum(land.velocity(z) * directions, axis=0)) for z in ends)
+    delay = np.clip(np.nan_to_num(1 - np.log(far / near) / span), 0, 2)
+    return _Rays(names, ends, span, np.nan_to_num(m - u, nan=-np.inf), delay)
+
+
 @lru_cache(maxsize=8)
 @np.errstate(all="ignore")
-def _rays(model: Model) -> _Rays | None:
+def _rays(model: Model) -> list[_Rays]:
+    """Those along the axes and at random, and then any along valleys."""
     land, random = landscape_of(model), np.random.default_rng(0)
     lines = np.flatnonzero(~land.on_circle)
     if not lines.size or not land.has_energy:
-        return None
+        return []
     axes = lines[np.unique(np.linspace(0, len(lines) - 1, 4 * _RAYS).astype(int))]
     along = np.eye(land.count)[:, axes]
     slanted = random.normal(size=(land.count, _RAYS * (len(lines) > 1))) * ~land.on_circle[:, None]
-    directions = np.hstack([along, -along, slanted])
     names = [
         f"as {model.coordinates[i].name} goes to {s}infinity" for s in ("", "minus ") for i in axes
     ]
+    m = np.repeat([1, len(lines)], [len(names), slanted.shape[1]])
     names += ["far from the origin"] * slanted.shape[1]
-    # Off the axes themselves, on which a valley may narrow.
-    origins = land.start + random.uniform(0.5, 1, directions.shape)
-    span = math.log(_RADII[-1] / _RADII[0])
-    u = land.rise(origins, directions, _RADII)[:, -1] / span
-    m = np.where(np.arange(len(u)) < 2 * len(axes), 1, len(lines))
-    if not land.is_gradient or (land.energy is None and land.on_circle.any()):
-        # A drift that turns may carry mass off one ray, so only what holds on all of them counts.
-        u, m = np.full(len(u), u.max()), np.full(len(u), len(lines))
-    ends = [origins + r * directions for r in _RADII[[0, -1]]]
-    near, far = (np.abs(np.sum(land.velocity(z) * directions, axis=0)) for z in ends)
-    delay = np.clip(np.nan_to_num(1 - np.log(far / near) / span), 0, 2)
-    return _Rays(names, ends, np.nan_to_num(m - u, nan=-np.inf), delay)
+    found = [_follow(land, np.hstack([along, -along, slanted]), m, names, _RADII)]
+    if slanted.size and land.energy is not None:
+
+        def on_sphere(z: np.ndarray) -> np.ndarray:
+            e = z / np.linalg.norm(z, axis=0)
+            g = land.slope(land.start + _VALLEY_SPHERE * e) * ~land.on_circle[:, None]
+            return g - e * np.sum(e * g, axis=0)
+
+        z = descend(
+            on_sphere, _VALLEY_SPHERE * slanted / np.linalg.norm(slanted, axis=0), land.moves, 1e-3
+        )
+        if (z := z[:, np.isfinite(z[0])]).size:
+            names, m = ["along a valley of the potential"] * z.shape[1], np.ones(z.shape[1])
+            found.append(_follow(land, z / np.linalg.norm(z, axis=0), m, names, _VALLEY_RADII))
+    return found
 
 
 def law_status(model: Model) -> Status:
-    rays = _rays(model)
-    if rays is None or rays.mass.max() < _BORDER:
-        return OK
-    return Status(
-        Cause.NOT_ERGODIC,
-        "there is no stationary law, since nothing holds the process back "
-        f"{rays.names[int(np.argmax(rays.mass))]}. Add a confining term",
-    )
+    """Flat valleys are left to `tail_status`, since the bonds of a free chain do have means."""
+    for rays in _rays(model)[:1]:
+        if rays.mass.max() >= _BORDER:
+            return Status(
+                Cause.NOT_ERGODIC,
+                "there is no stationary law, since nothing holds the process back "
+                f"{rays.names[int(np.argmax(rays.mass))]}. Add a confining term",
+            )
+    return OK
 
 
 @np.errstate(all="ignore")
 def tail_status(model: Model, function: Expr) -> Status:
-    """For a model that has a stationary law."""
-    if (rays := _rays(model)) is None or function.uniform:
-        return OK
+    """For a model that passes `law_status`."""
+    found = [] if function.uniform else [(r, _growth(model, function, r)) for r in _rays(model)]
+    for cause in (Cause.NO_MEAN, Cause.HEAVY_TAILS):
+        for rays, k in found:
+            power = rays.mass + (k if cause is Cause.NO_MEAN else 2 * k + rays.delay)
+            if (fails := (power >= _BORDER) & ((rays.mass < _BORDER) | (k > 0.1))).any():
+                where = rays.names[int(np.argmax(fails))]
+                return Status(
+                    cause, f"the density falls too slowly {where}, so {cause.explanation}"
+                )
+    return OK
+
+
+def _growth(model: Model, function: Expr, rays: _Rays) -> np.ndarray:
+    """k. Over a short stretch of each ray, so that a wave is not caught at a zero."""
     sizes = []
     for z in rays.ends:
         x = [*z * landscape_of(model).lengths, *model.units.lengths[len(z) :]]
         boxes = {
-            v: (c - 1e-9 * abs(c), c + 1e-9 * abs(c)) for v, c in zip(model.state, x, strict=True)
+            v: (c - 1e-13 * abs(c), c + 1e-13 * abs(c)) for v, c in zip(model.state, x, strict=True)
         }
         sizes.append(log_sizes([function], boxes)[0])
-    k = np.fmax(sizes[1] - sizes[0], 0) / math.log(_RADII[-1] / _RADII[0])
-    k[~np.isfinite(k)] = 0
-    for cause, growth in ((Cause.NO_MEAN, k), (Cause.HEAVY_TAILS, 2 * k + rays.delay)):
-        if (worst := np.nan_to_num(rays.mass + growth, nan=-np.inf)).max() >= _BORDER:
-            where = rays.names[int(np.argmax(worst))]
-            return Status(cause, f"the density falls too slowly {where}, so {cause.explanation}")
-    return OK
+    return np.nan_to_num(np.fmax(sizes[1] - sizes[0], 0) / rays.span, posinf=0)
 
 
 def has_gap(model: Model) -> bool:
     """Under a drift that stays bounded the spectrum is continuous, and a box's own gap too high."""
-    rays = _rays(model)
-    return rays is None or bool(rays.delay.max() < 0.9)
+    return all(rays.delay.max() < 0.9 for rays in _rays(model)[:1])
