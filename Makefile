@@ -31,6 +31,7 @@ bench: .venv/peers.ready
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.kernels --avx2
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.stages
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.pipeline
 
 calibrate: .venv/peers.ready

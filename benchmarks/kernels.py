@@ -77,7 +77,7 @@ def measure(run: Callable[[int], np.ndarray], burn: int) -> tuple[float, np.ndar
     return rate * len(means), means
 
 
-def _require_agreement(name: str, means: np.ndarray, others: np.ndarray) -> None:
+def require_agreement(name: str, means: np.ndarray, others: np.ndarray) -> None:
     error = np.sqrt(means.var() / len(means) + others.var() / len(others))
     if not abs(means.mean() - others.mean()) < 4.5 * error:
         raise SystemExit(f"{name}: the means {means.mean()} and {others.mean()} disagree")
@@ -100,7 +100,7 @@ def _rows(names: list[str], folder: Path, architecture: str) -> Iterator[list[st
         for peer, runner in zip(_PEERS, runners, strict=False):
             theirs, others = measure(runner, peers.BURN)
             if not variant:
-                _require_agreement(f"{name}, {peer}", means, others)
+                require_agreement(f"{name}, {peer}", means, others)
             cells.append(f"{speed / theirs:.1f}")
         yield [name, f"{speed / 1e6:.4g}", *cells, *["–"] * (len(_PEERS) - len(cells))]
 

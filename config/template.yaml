@@ -1,7 +1,7 @@
 # An ergostep study. `ergostep check FILE` shows how it is understood; `ergostep run FILE` runs it.
 
 model:                        # dX = drift dt + diffusion dW
-  state: {x: 2*pi}            # each coordinate with its period, or `real`
+  state: {x: 2*pi}            # each coordinate with its period, `real`, `positive` or [a, b]
   parameters: {tilt: 0.5}
   drift: {x: tilt - sin(x)}
   diffusion: {x: [1]}         # a row for each coordinate, an entry for each Wiener process

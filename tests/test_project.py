@@ -18,6 +18,7 @@ from ergostep.report.sheets import LAYOUTS
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.status import Cause
 from ergostep.study.schema import (
+    DataSpec,
     FileSpec,
     ModelSpec,
     ObservableSpec,
@@ -92,6 +93,7 @@ def test_the_manual_has_every_key_limit_scheme_and_column():
 
     sections = (StudySpec, ModelSpec, ObservableSpec, SchemeSpec)
     assert not missing("study-file.md", [f"`{key}`" for s in sections for key in s.model_fields])
+    assert not missing("models.md", [f"`{key}`" for key in DataSpec.model_fields])
     assert not missing(
         "series.md", [f"`{key}`" for s in (SeriesSpec, FileSpec) for key in s.model_fields]
     )

@@ -20,7 +20,9 @@ from ergostep.quantities.quantity import Quantity
 from ergostep.records import RECORDS
 from ergostep.reference.poisson import Solution
 from ergostep.reference.sources import find_reference
+from ergostep.reference.walls import WallSolution
 from ergostep.status import Cause
+from ergostep.study.data import anchor_files
 from ergostep.study.document import as_yaml
 from ergostep.study.load import function_of, read_files, require_name, resolve
 from ergostep.study.study import ModelStudy, StudyFile
@@ -55,12 +57,12 @@ class PoissonSolution:
     error: float
     asymptotic_variance: float
     spectral_gap: float
-    _solution: Solution | None = field(repr=False)
+    _solution: Solution | WallSolution | None = field(repr=False)
     _dimension: int = field(repr=False)
 
     def density(self, *coordinates: ArrayLike) -> np.ndarray:
         """The stationary density, given an array for each coordinate."""
-        return self._at(Solution.density_at, coordinates)
+        return self._at(lambda solution, points: solution.density_at(points), coordinates)
 
     def psi(self, *coordinates: ArrayLike) -> np.ndarray:
         """With stationary mean zero. On the real line it is NaN where the density is negligible."""
@@ -68,7 +70,7 @@ class PoissonSolution:
 
     def _at(
         self,
-        function: Callable[[Solution, np.ndarray], np.ndarray],
+        function: Callable[[Solution | WallSolution, np.ndarray], np.ndarray],
         coordinates: tuple[ArrayLike, ...],
     ) -> np.ndarray:
         if len(coordinates) != self._dimension:
@@ -128,14 +130,12 @@ def load_study(path: str | Path) -> Study:
 
 
 def build_study(name: str, settings: Mapping[str, Any]) -> Study:
-    """From the keys of a study file. Paths of series start from the current folder."""
+    """From the keys of a study file. Paths of series and data start from the current folder."""
     if not isinstance(name, str):
         raise TypeError("build_study takes a name first, and then the settings")
     require_name(name, "build_study")
     data = json.loads(json.dumps(dict(settings), default=_plain))
-    for entry in data["series"] if isinstance(data.get("series"), list) else [data.get("series")]:
-        if isinstance(entry, dict) and isinstance(entry.get("file"), str):
-            entry["file"] = str(Path(entry["file"]).expanduser().absolute())
+    anchor_files(data, Path.cwd())
     return Study(StudyFile(name, as_yaml(data), Path.cwd(), name), None)
 
 

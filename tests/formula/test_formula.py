@@ -8,7 +8,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from ergostep.formula.arithmetic import Arithmetic, Symbolic
+from ergostep.formula.arithmetic import Arithmetic
 from ergostep.formula.derivative import jacobian
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import symbol, wrap
@@ -61,7 +61,7 @@ FORMULAS = st.recursive(
 
 
 def symbolic(text):
-    return wrap(Symbolic({"x": X})(parse(text)))
+    return wrap(Arithmetic({"x": X})(parse(text)))
 
 
 @given(FORMULAS)

@@ -49,17 +49,25 @@ def _show_model(study: ModelStudy) -> None:
     from ergostep.reference.sources import model_status  # It needs SciPy, which is slow to load.
 
     model = study.model
-    names = {x: c.name for x, c in zip(model.state, model.coordinates, strict=True)}
+    parts = [model.coordinates[span] for span in model.spans]
+    names = {
+        x: p[0].name.partition("[")[0] if x.length else p[0].name
+        for x, p in zip(model.state, parts, strict=True)
+    }
     converted = ", converted from Stratonovich" * (study.written.model.calculus == "stratonovich")
-    print(f"\nModel (Ito{converted}), in {model.dimension} dimension{'s' * (model.dimension > 1)}:")
-    for i, coordinate in enumerate(model.coordinates[:_SHOWN]):
+    print(
+        f"\nModel (Ito{converted}), in {model.dimension:,} dimension{'s' * (model.dimension > 1)}:"
+    )
+    for i, (x, members) in enumerate(zip(model.state[:_SHOWN], parts, strict=False)):
         noise = "".join(
             f" + ({as_text(c[i], names)}) dW{k}" for k, c in enumerate(model.diffusion, 1) if i in c
         )
-        print(f"  d{coordinate.name} = ({as_text(model.drift[i], names)}) dt{noise}")
-        print(f"      {coordinate.space}, start {coordinate.start:g}")
-    if model.dimension > _SHOWN:
-        print(f"  and {model.dimension - _SHOWN} more")
+        family = f"{x.length:,} members, each with its own noise, " if x.length else ""
+        starts = ", ".join(f"{c.start:g}" for c in members[:3]) + ", ..." * (len(members) > 3)
+        print(f"  d{names[x]} = ({as_text(model.drift[i], names)}) dt{noise}")
+        print(f"      {family}{members[0].space}, start {starts}")
+    if len(parts) > _SHOWN:
+        print(f"  and {len(parts) - _SHOWN} more")
     hormander = check_hormander(model)
     print(f"  {'warning: ' * (hormander.holds is False)}{hormander.description}")
     if hormander.holds is not False and (fault := model_status(model)) != OK:

@@ -5,6 +5,7 @@ import shlex
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,6 +24,7 @@ from ergostep.schemes.scheme import Method, NotApplicable
 from ergostep.simulate.run import RELAXATIONS
 from ergostep.stages.forecast import MethodForecast, forecast_method
 from ergostep.status import OK, Cause, Unavailable
+from ergostep.study.data import anchor_files
 from ergostep.study.document import as_yaml
 from ergostep.study.load import points_of, read_files, resolve
 from ergostep.study.study import ModelStudy
@@ -56,7 +58,12 @@ def plan(arguments: Namespace) -> None:
         raise RunError(f"{arguments.study}: no scheme reaches that error, for the reasons above.")
     seconds, found, settings = min(options, key=lambda option: option[0])
     scheme = study.written_scheme(found.method).model_dump(exclude_none=True)
-    data = {key: value for key, value in study.document.data.items() if key != "claims"}
+    scheme = {
+        key: value for key, value in scheme.items() if (key, value) != ("boundary", "reflect")
+    }
+    data = {key: deepcopy(value) for key, value in study.document.data.items() if key != "claims"}
+    if output.absolute().parent != file.folder:
+        anchor_files(data, file.folder)
     basis = "predicted constants" if all(f.predicted for f in found.forecasts) else "a pilot run"
     summary = (
         f"for a root-mean-square error of {arguments.tolerance:g} in each extrapolated mean, from "

@@ -49,7 +49,8 @@ class ParquetFile:
         with path.open("rb") as file:
             schema = pq.read_schema(file)
         self.names = list(schema.names)
-        self.numeric = [pa.types.is_floating(t) or pa.types.is_integer(t) for t in schema.types]
+        tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean
+        self.numeric = [any(test(t) for test in tests) for t in schema.types]
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         names, first = [self.names[i] for i in columns], 0
@@ -68,6 +69,6 @@ def _finite(path: Path, first: int, columns: list[np.ndarray]) -> np.ndarray:
     if not finite.all():
         raise StudyError(
             f"{path}, row {first + int(np.argmin(finite)) + 1}: a value is missing or not finite. "
-            "If the simulation blew up there, leave this file out."
+            "Mend it, or leave this file out if its simulation blew up there."
         )
     return values

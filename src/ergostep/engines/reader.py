@@ -19,7 +19,7 @@ _ROWS = 16_384
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except StudyError:
@@ -31,8 +31,9 @@ def _reading(path: Path) -> Iterator[None]:
         ) from None
 
 
-def open_series(path: Path) -> Reader:
-    with _reading(path):
+def open_series(path: Path, *, finished: bool = False) -> Reader:
+    """Unless it is `finished`, its last line may have been cut short by a running program."""
+    with reading(path):
         with path.open("rb") as file:
             magic = file.read(6)
         if magic.startswith(b"PK\x03\x04"):
@@ -41,15 +42,20 @@ def open_series(path: Path) -> Reader:
             )
         if magic == b"\x93NUMPY":
             return NumpyFile(path)
-        return ParquetFile(path) if magic.startswith(b"PAR1") else TextFile(path)
+        return ParquetFile(path) if magic.startswith(b"PAR1") else TextFile(path, finished)
 
 
-def find_column(reader: Reader, wanted: str) -> int:
+def find_column(reader: Reader, wanted: str, *, numbered: bool = False) -> int:
     """By name, or by number from 1. Raises LookupError with the reason."""
     names = reader.names
     found = [i for i, name in enumerate(names) if name == wanted]
     found = found or [i for i, name in enumerate(names) if _loose(name) == _loose(wanted)]
-    if not found and wanted.isascii() and wanted.isdigit() and 1 <= int(wanted[:9]) <= len(names):
+    if (
+        (numbered or not found)
+        and wanted.isascii()
+        and wanted.isdigit()
+        and 1 <= int(wanted[:9]) <= len(names)
+    ):
         found = [int(wanted) - 1]
     where = reader.path.name
     if len(found) > 1:
@@ -78,7 +84,7 @@ def _loose(name: str) -> str:
 def block_sums(reader: Reader, columns: Sequence[int], skip: int) -> tuple[np.ndarray, np.ndarray]:
     """Sums indexed [column, block] and each block's rows, after the first `skip` rows."""
     sums, counts, length = np.empty((len(columns), 0)), np.empty(0, np.int64), 1
-    with _reading(reader.path):
+    with reading(reader.path):
         for values in _even_chunks(reader.chunks(columns), skip):
             starts = np.arange(0, values.shape[1], length)
             sums = np.hstack([sums, np.add.reduceat(values, starts, axis=1)])

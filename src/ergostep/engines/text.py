@@ -19,8 +19,8 @@ _HEAD_BYTES, _CHUNK_CHARACTERS, _LONGEST_LINE = 200_000, 2_000_000, 1_000_000
 
 
 class TextFile:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, finished: bool) -> None:
+        self.path, self.finished = path, finished
         self.notes: list[str] = []
         with self._open() as file:
             head = file.read(_HEAD_BYTES)
@@ -57,6 +57,8 @@ class TextFile:
 
     def _is_whole(self, last: str, before: list[str], number: int) -> bool:
         """A last line with no line end is kept unless it is shorter than the rows before it."""
+        if self.finished:
+            return True
         fields = split(last, self.layout.delimiter)
         ends = [split(line, self.layout.delimiter)[-1] for line in before if not is_blank(line)]
         shortest = min((len(end.lstrip("+-")) for end in ends), default=0) if len(ends) > 8 else 0

@@ -28,7 +28,7 @@ _A = np.geomspace(0.5, 20, 4)
 _MOST_STEPS = 6
 # With these priors, this share of the posterior gives two errors the coverage that is measured.
 _SHARE = 0.92
-_LARGEST_ERROR = 0.5
+_LARGEST_ERROR = 0.6
 _FALSE_ALARM = 1e-3
 _IRREGULAR_MISFIT = 25
 
@@ -137,6 +137,7 @@ def _fitted_powers(observed: Order) -> Powers:
     return _from(int(lowest) if lowest > 1 else 1, 1, [], "fitted")
 
 
-def kink_powers(lowest: float) -> Powers:
-    """A path within sqrt(step) of a kink feels it, which brings in half powers."""
-    return Powers([lowest + k / 2 for k in range(TERMS)], "kink")
+def kink_powers(odd: float) -> Powers:
+    """The whole powers, with those that a kink or a wall brings in: odd, 2 odd, odd + 1, ..."""
+    found = sorted({round(k + n * odd, 2) for k in range(TERMS + 1) for n in range(3)} - {0})
+    return Powers([float(p) for p in found[:TERMS]], "kink")

@@ -1,10 +1,17 @@
-"""Sparse forward differentiation, whose cost follows the couplings that a model really has."""
+"""Derivatives of the graph (Griewank and Walther, Evaluating Derivatives, 2008, chapter 3).
+
+Forward differentiation is sparse, so its cost follows the couplings that a model really has. A
+function with loops has its gradient by reverse differentiation, at a few times its own cost.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TypeVar
 
-from ergostep.formula.expression import ONE, ZERO, Expr, apply, walk
+import numpy as np
+
+from ergostep.formula.expression import ONE, REGROUPING, ZERO, Expr, apply, total, walk
+from ergostep.formula.loops import entry, pack, regroup, scatter, spread, sum_over, take
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -29,6 +36,9 @@ SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -x * x),
     "abs": lambda x, y: apply("sign", x),
     "sign": lambda x, y: ZERO,
+    "floor": lambda x, y: ZERO,
+    "softplus": lambda x, y: apply("logistic", x),
+    "logistic": lambda x, y: y * apply("logistic", -x),
 }
 
 
@@ -44,15 +54,30 @@ def _partial(expr: Expr, position: int) -> Expr:
         return -expr * (1 / b) if position else 1 / b
     if expr.op == "pow":
         return expr * apply("log", a) if position else b * a ** (b - 1)
+    if expr.op == "less":
+        return ZERO
+    if expr.op == "logsumexp":
+        return apply("logistic", b - a if position else a - b)
+    if expr.op == "atan2":
+        return (-a if position else b) / (a * a + b * b)
     assert expr.op == "max", expr.op
     return (1 + (-1) ** position * apply("sign", a - b)) / 2
+
+
+def _linear(expr: Expr, changes: list[Expr]) -> Expr:
+    if expr.op == "where":  # By selection, so that NaN in the other branch does no harm.
+        return apply("where", expr.args[0], *changes[1:])
+    return ZERO if expr.op == "largest" else regroup(expr, changes)
 
 
 def _push(outputs: Sequence[Expr], seeds: Mapping[Expr, dict[Key, Expr]]) -> list[dict[Key, Expr]]:
     tangents = dict(seeds)
     for expr in walk(outputs, seeds):
         tangent: dict[Key, Expr] = {}
-        for position, arg in enumerate(expr.args):
+        if expr.op in (*REGROUPING, "where"):
+            for key in dict.fromkeys(key for arg in expr.args for key in tangents[arg]):
+                tangent[key] = _linear(expr, [tangents[arg].get(key, ZERO) for arg in expr.args])
+        for position, arg in enumerate(() if expr.op in (*REGROUPING, "where") else expr.args):
             if tangents[arg]:
                 slope = _partial(expr, position)
                 for key, inner in tangents[arg].items():
@@ -62,7 +87,7 @@ def _push(outputs: Sequence[Expr], seeds: Mapping[Expr, dict[Key, Expr]]) -> lis
 
 
 def jacobian(outputs: Sequence[Expr], variables: Sequence[Expr]) -> list[dict[int, Expr]]:
-    """For each output, its derivatives that are not zero, by the variable's position."""
+    """For each output, its derivatives that are not zero, by the scalar variable's position."""
     return _push(outputs, {variable: {i: ONE} for i, variable in enumerate(variables)})
 
 
@@ -70,3 +95,84 @@ def along(outputs: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[Expr]
     """The directional derivative of each output."""
     seeds = {variable: {0: speed} for variable, speed in direction.items() if speed is not ZERO}
     return [tangent.get(0, ZERO) for tangent in _push(outputs, seeds)]
+
+
+_Branch = tuple[tuple[Expr, bool], ...]
+"""The conditions of `where`, each with its outcome, under which an adjoint counts."""
+
+
+def gradient(output: Expr, variables: Sequence[Expr]) -> list[Expr]:
+    """Of a scalar. That in an array variable is an array."""
+    order = walk([output])
+    if not any(expr.length for expr in order):
+        (row,) = jacobian([output], variables)
+        return [spread(row.get(i, ZERO), x.length) for i, x in enumerate(variables)]
+    active = set(variables)
+    active.update(e for e in order if e.op != "largest" and not active.isdisjoint(e.args))
+    sweep = _Reverse(active)
+    sweep.add(output, (), ONE)
+    for expr in reversed(order):
+        if expr.args and expr in active:
+            sweep.pull(expr)
+    return [spread(sweep.adjoint(x), x.length) for x in variables]
+
+
+class _Reverse:
+    def __init__(self, active: set[Expr]) -> None:
+        self.active = active
+        self.terms: dict[Expr, dict[_Branch, list[Expr]]] = {}
+        self.scattered: dict[Expr, list[tuple[Expr, np.ndarray]]] = {}
+        self.entries: dict[Expr, dict[int, Expr]] = {}
+
+    def add(self, expr: Expr, branch: _Branch, term: Expr) -> None:
+        self.terms.setdefault(expr, {}).setdefault(branch, []).append(term)
+
+    def _branches(self, expr: Expr) -> dict[_Branch, Expr]:
+        found = {branch: total(terms) for branch, terms in self.terms.get(expr, {}).items()}
+        parts = list(self.scattered.get(expr, []))
+        if entries := self.entries.get(expr):
+            parts.append((pack(list(entries.values())), np.array(list(entries))))
+        if parts:
+            # The rest joins them, so that what they share is computed in one loop.
+            rest = found.get((), ZERO), np.arange(expr.length or 0)
+            found[()] = scatter([*parts, rest], expr.length or 0)
+        return found
+
+    def adjoint(self, expr: Expr) -> Expr:
+        return total(_selected(branch, term) for branch, term in self._branches(expr).items())
+
+    def pull(self, expr: Expr) -> None:
+        """Pass the adjoint of `expr` on to its arguments."""
+        if expr.op in REGROUPING:
+            return self._transpose(expr, self.adjoint(expr))
+        for branch, adjoint in self._branches(expr).items():
+            for i, arg in enumerate(expr.args):
+                if arg not in self.active or (expr.op == "where" and i == 0):
+                    continue
+                within = (*branch, (expr.args[0], i == 1)) if expr.op == "where" else branch
+                term = adjoint if expr.op == "where" else adjoint * _partial(expr, i)
+                if expr.length and not arg.length:
+                    within, term = (), sum_over(_selected(within, term), expr.length)
+                self.add(arg, within, term)
+        return None
+
+    def _transpose(self, expr: Expr, adjoint: Expr) -> None:
+        first = expr.args[0]
+        if expr.op == "take":
+            self.scattered.setdefault(first, []).append((adjoint, expr.value.values))
+        elif expr.op == "entry":
+            self.entries.setdefault(first, {})[expr.value] = adjoint
+        elif expr.op == "sum":
+            self.add(first, (), adjoint)
+        else:
+            for i, arg in enumerate(expr.args):
+                packed = expr.op == "pack"
+                self.add(
+                    arg, (), entry(adjoint, i) if packed else take(adjoint, expr.value[i].values)
+                )
+
+
+def _selected(branch: _Branch, term: Expr) -> Expr:
+    for condition, outcome in branch:
+        term = apply("where", condition, *((term, ZERO) if outcome else (ZERO, term)))
+    return term

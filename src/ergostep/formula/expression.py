@@ -3,6 +3,9 @@
 Equal expressions are the same object, so common subexpressions are shared as they are built and
 the size of a kernel is the size of its graph. The constructors fold constants and gather factors
 that do not depend on the state, which a kernel then computes outside its loop.
+
+An expression with a `length` is an array, with an entry for each pass of a loop. Arithmetic goes
+entry by entry, and a scalar stands for itself in every entry. `loops.py` has the other operations.
 """
 
 import math
@@ -11,14 +14,22 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 from ergostep.files import digest
-from ergostep.formula.functions import FUNCTIONS, finite
+from ergostep.formula.functions import OPERATIONS, finite
+from ergostep.formula.numeric import Table, entrywise
+from ergostep.formula.parser import FormulaError
+
+REGROUPING = ("pack", "take", "entry", "sum", "scatter", "largest")
+"""The operations that do not go entry by entry."""
+JUMPS = ("sign", "less", "floor", "where", "atan2")
 
 
 class Expr:
     """An operation on `args`. `value` is a constant's number, a symbol's name or other detail."""
 
-    __slots__ = ("__weakref__", "args", "op", "rank", "uniform", "value")
+    __slots__ = ("__weakref__", "args", "length", "op", "rank", "uniform", "value")
     _all: ClassVar["WeakValueDictionary[tuple[Any, ...], Expr]"] = WeakValueDictionary()
 
     op: str
@@ -26,14 +37,20 @@ class Expr:
     value: Any
     uniform: bool
     """Whether it is the same for all replicas."""
+    length: int | None
+    """None for a scalar."""
     rank: int
     """A hash of the structure, the same in every process. It orders sums and products."""
 
-    def __new__(cls, op: str, args: tuple["Expr", ...] = (), value: Any = None) -> "Expr":
-        self = cls._all.get((op, args, value))
+    def __new__(
+        cls, op: str, args: tuple["Expr", ...] = (), value: Any = None, length: int | None = None
+    ) -> "Expr":
+        if op not in REGROUPING:
+            length = length or next((arg.length for arg in args if arg.length), None)
+        self = cls._all.get((op, args, value, length))
         if self is None:
-            self = cls._all[op, args, value] = super().__new__(cls)
-            self.op, self.args, self.value = op, args, value
+            self = cls._all[op, args, value, length] = super().__new__(cls)
+            self.op, self.args, self.value, self.length = op, args, value, length
             self.uniform = op != "symbol" and all(arg.uniform for arg in args)
             label = f"{op} {value if isinstance(value, str | float | int) else ''}"
             self.rank = hash((zlib.crc32(label.encode()), *(arg.rank for arg in args)))
@@ -77,9 +94,29 @@ def wrap(value: Expr | float) -> Expr:
     return Expr("constant", value=finite(float, value) + 0.0)
 
 
-def symbol(name: str) -> Expr:
+def symbol(name: str, length: int | None = None) -> Expr:
     """A variable that differs between replicas."""
-    return Expr("symbol", value=name)
+    return Expr("symbol", value=name, length=length)
+
+
+def data(values: np.ndarray) -> Expr:
+    """An array of constants."""
+    if not np.isfinite(values).all():
+        raise FormulaError("a term that does not depend on the state is not a finite real number.")
+    return Expr("data", value=Table(values + 0.0), length=len(values))
+
+
+def numbers_of(expr: Expr) -> Any:
+    """The value of a constant or of an array of them, and otherwise None."""
+    return expr.value.values if expr.op == "data" else expr.value if expr.op == "constant" else None
+
+
+def _folded(op: str, *args: Expr) -> Expr | None:
+    """Arithmetic on arrays of constants is done at once."""
+    if any(arg.op == "data" for arg in args) and all(a.op in ("data", "constant") for a in args):
+        with np.errstate(all="ignore"):
+            return data(entrywise(op, *map(numbers_of, args)))
+    return None
 
 
 ZERO, ONE = wrap(0), wrap(1)
@@ -106,6 +143,8 @@ def add(a: Expr, b: Expr) -> Expr:
         return b if a is ZERO else a
     if a.op == b.op == "constant":
         return wrap(a.value + b.value)
+    if folded := _folded("add", a, b):
+        return folded
     (factor_a, rest_a), (factor_b, rest_b) = split_factor(a), split_factor(b)
     if rest_a is rest_b:
         return (factor_a + factor_b) * rest_a
@@ -122,6 +161,8 @@ def multiply(a: Expr, b: Expr) -> Expr:
         return b if a is ONE else a
     if b.op == "constant":
         return wrap(a.value * b.value)
+    if folded := _folded("mul", a, b):
+        return folded
     factor_b, rest_b = split_factor(b)
     if a.op == "constant" or a.uniform > b.uniform:
         return Expr("mul", (a, b)) if factor_b is ONE else (a * factor_b) * rest_b
@@ -135,7 +176,7 @@ def divide(a: Expr, b: Expr) -> Expr:
     if a is ZERO:
         return ZERO
     if b.uniform:
-        return a * Expr("div", (ONE, b))
+        return a * (_folded("div", ONE, b) or Expr("div", (ONE, b)))
     factor, rest = split_factor(a)
     return factor * Expr("div", (rest, b))
 
@@ -143,13 +184,16 @@ def divide(a: Expr, b: Expr) -> Expr:
 def power(base: Expr, exponent: Expr) -> Expr:
     if base.op == exponent.op == "constant":
         return wrap(finite(math.pow, base.value, exponent.value))
+    if folded := _folded("pow", base, exponent):
+        return folded
     if base.op == "constant" and base.value > 0:
         return apply("exp", exponent * math.log(base.value))
     if exponent.op != "constant" or not (2 * exponent.value).is_integer():
         return Expr("pow", (base, exponent))
     n = exponent.value
     if n < 0:
-        return 1 / base**-n
+        # In a loop, all the powers of one base then share a division.
+        return (1 / base) ** -n if base.length else 1 / base**-n
     if n % 1:
         return base ** (n - 0.5) * apply("sqrt", base)
     if n == 0:
@@ -161,7 +205,14 @@ def power(base: Expr, exponent: Expr) -> Expr:
 def apply(name: str, *args: Expr) -> Expr:
     """One of the whitelisted functions."""
     if all(arg.op == "constant" for arg in args):
-        return wrap(finite(FUNCTIONS[name], *(arg.value for arg in args)))
+        return wrap(finite(OPERATIONS[name], *(arg.value for arg in args)))
+    if name == "round":
+        return apply("floor", args[0] + 0.5)
+    if name == "logsumexp" and len(args) != 2:
+        halves = args[: len(args) // 2], args[len(args) // 2 :]
+        return apply(name, *(apply(name, *half) for half in halves)) if args[1:] else args[0]
+    if name == "where" and (args[0].op == "constant" or args[1] is args[2]):
+        return args[1 if args[0] is not ZERO else 2]
     if name == "pow":
         return power(*args)
     if name == "min":
@@ -172,7 +223,7 @@ def apply(name: str, *args: Expr) -> Expr:
         return apply("sin", *args) / apply("cos", *args)
     if name == "sqrt" and args[0] is STEP:
         return ROOT_STEP
-    return Expr(name, args)
+    return _folded(name, *args) or Expr(name, args)
 
 
 def multiples(sine: Expr, cosine: Expr, count: int) -> list[tuple[Expr, Expr]]:
@@ -212,16 +263,27 @@ def symbols_of(outputs: Iterable[Expr]) -> set[Expr]:
 
 def corners(outputs: Iterable[Expr]) -> list[Expr]:
     """The parts at which a function of the state may fail to be smooth."""
-    return [e for e in walk(outputs) if e.op in ("abs", "max", "sign") and not e.uniform]
+    return [e for e in walk(outputs) if e.op in ("abs", "max", *JUMPS) and not e.uniform]
+
+
+def switch_of(e: Expr) -> Expr | None:
+    """What is zero where this operation is not smooth."""
+    if e.op in ("max", "less"):
+        return e.args[0] - e.args[1]
+    if e.op == "floor":
+        return apply("sin", math.pi * e.args[0])
+    return e.args[0] if e.op in ("abs", "sign", "sqrt", "pow", "atan2") else None
 
 
 def switches(outputs: Iterable[Expr]) -> list[Expr]:
     """The outputs are smooth wherever none of these is zero."""
-    found = []
-    for e in walk(outputs):
-        if e.op in ("abs", "max", "sign", "sqrt", "pow") and not e.uniform:
-            found.append(e.args[0] - e.args[1] if e.op == "max" else e.args[0])
-    return list(dict.fromkeys(found))
+    found = (switch_of(e) for e in walk(outputs) if not e.uniform)
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def work(outputs: Iterable[Expr]) -> int:
+    """The operations at one point, counting each pass of a loop."""
+    return sum(e.length or 1 for e in walk(outputs))
 
 
 def lift_roots(outputs: Sequence[Expr]) -> list[Expr]:
@@ -245,18 +307,20 @@ def fingerprint(outputs: Sequence[Expr]) -> str:
         detail = expr.value
         if expr.op == "solve":
             detail = fingerprint([*detail.unknowns, *detail.inputs, *detail.outputs])
-        names[expr] = digest(expr.op, detail, [names[arg] for arg in expr.args])
+        names[expr] = digest(
+            expr.op, detail, [names[arg] for arg in expr.args], *[expr.length] * bool(expr.length)
+        )
     return digest([names[expr] for expr in outputs])
 
 
 def _rebuild(expr: Expr, args: tuple[Expr, ...]) -> Expr:
     if args == expr.args:
         return expr
-    if expr.op in FUNCTIONS:
+    if expr.op in OPERATIONS:
         return apply(expr.op, *args)
     if expr.op in ("add", "mul", "div"):
         return {"add": add, "mul": multiply, "div": divide}[expr.op](*args)
-    return Expr(expr.op, args, expr.value)
+    return Expr(expr.op, args, expr.value, expr.length)
 
 
 def substitute(outputs: Sequence[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:

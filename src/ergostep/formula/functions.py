@@ -18,9 +18,25 @@ FUNCTIONS |= {
     "max": max,
     "pow": math.pow,
     "mod": operator.mod,
+    "atan2": math.atan2,
+    "floor": lambda x: float(math.floor(x)),
+    "round": lambda x: float(math.floor(x + 0.5)),
+    "softplus": lambda x: _logsumexp(0.0, x),
+    "logsumexp": lambda *terms: _logsumexp(*terms),
+    "where": lambda condition, yes, no: yes if condition else no,
 }
-_BINARY = {"min", "max", "pow", "mod"}
+# The graph has these too, and a formula reaches them only through others.
+OPERATIONS: dict[str, Callable[..., float]] = FUNCTIONS | {
+    "less": lambda a, b: float(a < b),
+    "logistic": lambda x: math.exp(-_logsumexp(0.0, -x)),
+}
+_ARGUMENTS = dict.fromkeys(["min", "max", "pow", "mod", "atan2"], 2) | {"where": 3}
 _SYNONYMS = {"ln": "log"} | {f"arc{name[1:]}": name for name in _PLAIN.split() if name[0] == "a"}
+
+
+def _logsumexp(*terms: float) -> float:
+    *rest, top = sorted(terms)
+    return top + math.log1p(math.fsum(math.exp(term - top) for term in rest))
 
 
 def function_name(name: str, count: int) -> str:
@@ -29,8 +45,8 @@ def function_name(name: str, count: int) -> str:
     if name not in FUNCTIONS:
         fix = f"{suggest(name, FUNCTIONS)} For a product, write {name}*(...)."
         raise FormulaError(f"'{name}' is not a function. {fix}")
-    if count != 1 + (name in _BINARY):
-        wanted = "two arguments" if name in _BINARY else "one argument"
+    if count != _ARGUMENTS.get(name, 1) and name != "logsumexp":
+        wanted = ("one argument", "two arguments", "three arguments")[_ARGUMENTS.get(name, 1) - 1]
         raise FormulaError(f"{name} takes {wanted}, not {count}. Write decimals with a point.")
     return name
 

@@ -45,7 +45,8 @@ def fixed_point(
     varying = set(unknowns)
     inputs: dict[Expr, None] = {}
     for expr in walk([misfit, pivot, *corrections]):
-        if not varying.isdisjoint(expr.args):
+        # Only scalars enter the iteration, so its loops are run anew in each pass.
+        if expr.length or not varying.isdisjoint(expr.args):
             varying.add(expr)
             inputs |= dict.fromkeys(arg for arg in expr.args if arg not in varying)
     inputs |= dict.fromkeys(e for e in (misfit, pivot, *corrections) if e not in varying)

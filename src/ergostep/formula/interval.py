@@ -5,14 +5,14 @@ is sure however narrow a feature is, up to rounding. It is loose where a variabl
 an amount that shrinks with the box.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ergostep.formula.evaluate import interpret, on_arrays
-from ergostep.formula.expression import Expr
+from ergostep.formula.evaluate import along_loop, interpret, on_arrays, partwise
+from ergostep.formula.expression import Expr, numbers_of
 
 Interval = tuple[Any, Any]
 """The low and the high ends, as arrays with an entry for each box."""
@@ -27,9 +27,9 @@ _DOMAINS = {
 
 
 def bounds(outputs: Sequence[Expr], boxes: Mapping[Expr, Interval]) -> np.ndarray:
-    """Indexed [output, low or high, box]."""
+    """Of scalar outputs, indexed [output, low or high, box]."""
     with np.errstate(all="ignore"):
-        found = interpret(outputs, boxes, _operate)
+        found = interpret(outputs, boxes, _operate, partwise)
     return _stacked([end for ends in found for end in ends], boxes).reshape(len(found), 2, -1)
 
 
@@ -48,13 +48,17 @@ def log_sizes(outputs: Sequence[Expr], boxes: Mapping[Expr, Interval]) -> np.nda
             return ends, np.fmin(size, combine(args[0][1], args[1][1]))
         return ends, size
 
+    def each(function: Callable[..., Any], args: list[Any]) -> tuple[Interval, Any]:
+        ends = partwise(function, [arg[0] for arg in args])
+        return ends, function(args[0][1]) if function is along_loop else np.log(_size(ends))
+
     with np.errstate(all="ignore"):
         given = {x: (ends, np.log(_size(ends))) for x, ends in boxes.items()}
-        return _stacked([size for _, size in interpret(outputs, given, operate)], boxes)
+        return _stacked([size for _, size in interpret(outputs, given, operate, each)], boxes)
 
 
 def _stacked(rows: list[Any], boxes: Mapping[Expr, Interval]) -> np.ndarray:
-    count = max(np.size(low) for low, _ in boxes.values())
+    count = max(np.size(low) // (x.length or 1) for x, (low, _) in boxes.items())
     return np.array([np.broadcast_to(row, count) for row in rows]).reshape(len(rows), count)
 
 
@@ -99,9 +103,24 @@ def _operate(expr: Expr, args: list[Interval]) -> Interval:
 
 
 def _ends(expr: Expr, args: list[Interval]) -> Interval:
-    if expr.op == "constant":
-        return expr.value, expr.value
+    if not args:
+        return numbers_of(expr), numbers_of(expr)
     x = args[0]
+    if expr.op == "less":
+        return 1.0 * (x[1] < args[1][0]), 1.0 * (x[0] < args[1][1])
+    if expr.op == "where":
+        may_hold, may_fail = (x[0] != 0) | (x[1] != 0), (x[0] <= 0) & (x[1] >= 0)
+        (a, b), (c, d) = args[1:]
+        return (
+            np.minimum(np.where(may_hold, a, np.inf), np.where(may_fail, c, np.inf)),
+            np.maximum(np.where(may_hold, b, -np.inf), np.where(may_fail, d, -np.inf)),
+        )
+    if expr.op == "atan2":
+        cut = (x[0] <= 0) & (x[1] >= 0) & (args[1][0] <= 0)
+        angles = [np.arctan2(a, b) for a in x for b in args[1]]
+        return np.where(cut, -np.pi, reduce(np.minimum, angles)), np.where(
+            cut, np.pi, reduce(np.maximum, angles)
+        )
     if expr.op == "mul" and expr.args[0] is expr.args[1]:
         low, high = _absolute(x)
         return low * low, high * high

@@ -1,30 +1,49 @@
 """The grammar of formulas. Text becomes a tree of terms and is never run as code.
 
+formula = sum [("<" | "<=" | ">" | ">=") sum]
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | name "[" sum "]" | name "(" sum {"," sum} ")" | "(" sum ")"
-        | "sum(" sum "," name "=" sum ".." sum ")"
+atom    = number | name | name "[" list "]" | name "(" list ")" | "(" formula ")"
+        | ("sum" | "logsumexp") "(" formula "," name "=" sum ".." sum ")"
+list    = formula {"," formula}
 """
 
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
 from ergostep import limits
 
-Kind = Literal["number", "name", "index", "call", "add", "negate", "mul", "invert", "power", "sum"]
+Kind = Literal[
+    "number",
+    "name",
+    "index",
+    "call",
+    "add",
+    "negate",
+    "mul",
+    "invert",
+    "power",
+    "compare",
+    "sum",
+    "logsumexp",
+]
+COMPARISONS = ("<", "<=", ">", ">=")
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME}'*)|(?P<sign>\*\*|\.\.|[-+*/^(),=\[\]])|(?P<other>\S))"
+    rf"|(?P<name>{NAME}'*)|(?P<sign>\*\*|\.\.|[<>]=?|[-+*/^(),=\[\]])|(?P<other>\S))"
 )
 _TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"÷": "/", "’": "'", "′": "'"}
+    dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | {"÷": "/", "≤": "<=", "≥": ">=", "’": "'", "′": "'"}
 )
 
 
@@ -58,7 +77,7 @@ def parse(text: str) -> Term:
             "Shorten it with sum(...)."
         )
     parser = _Parser(normalise(text).strip())
-    term = parser.sum()
+    term = parser.formula()
     parser.expect("")
     return term
 
@@ -96,11 +115,16 @@ class _Parser:
                 f"'{last},{after}' is ambiguous. Write a decimal with a point, thousands with no "
                 "separator, and a list in brackets."
             )
-        if text in ("<", ">"):
-            return "a formula has no comparisons. For x > 1, write (1 + sign(x - 1))/2."
+        if text in COMPARISONS:
+            return "comparisons do not chain. For a < x < b, write (a < x)*(x < b)."
         if kind == "end":
             return f"a '{wanted}' is missing. Inside {{ }} or [ ], quote a formula with commas."
         return f"'{text}' cannot stand here. Use + - * / ^, brackets, names and functions."
+
+    def formula(self) -> Term:
+        left = self.sum()
+        sign = self.accept(*COMPARISONS)
+        return Term("compare", sign, (left, self.sum())) if sign else left
 
     def sum(self) -> Term:
         terms = [self.product()]
@@ -143,34 +167,38 @@ class _Parser:
                 raise FormulaError(f"{text[:30]} is too large for a floating-point number.")
             return Term("number", text)
         if self.accept("["):
-            return Term("index", text, (self.closed_by("]"),))
+            return Term("index", text, self.listed("]"))
         if self.accept("("):
-            return self.indexed_sum() if text == "sum" else self.call(text)
+            return self.call(text)
         return Term("name", text)
 
     def closed_by(self, sign: str) -> Term:
-        term = self.sum()
+        term = self.formula()
         self.expect(sign)
         return term
 
-    def call(self, name: str) -> Term:
-        args = [self.sum()]
+    def listed(self, sign: str, *first: Term) -> tuple[Term, ...]:
+        args = list(first) or [self.formula()]
         while self.accept(","):
-            args.append(self.sum())
-        self.expect(")")
-        return Term("call", name, tuple(args))
+            args.append(self.formula())
+        self.expect(sign)
+        return tuple(args)
 
-    def indexed_sum(self) -> Term:
-        body = self.sum()
+    def call(self, name: str) -> Term:
+        body = self.formula()
         head = self.tokens[self.position : self.position + 3]
-        if len(head) < 3 or (head[0][1], head[1][0], head[2][1]) != (",", "name", "="):
+        indexed = len(head) == 3 and (head[0][1], head[1][0], head[2][1]) == (",", "name", "=")
+        if indexed and name in ("sum", "logsumexp"):
+            self.position += 3
+            kind: Kind = "sum" if name == "sum" else "logsumexp"
+            return Term(kind, head[1][1], (body, self.closed_by(".."), self.closed_by(")")))
+        if name == "sum":
             raise FormulaError(
                 "a sum is written sum(term, i = first..last), in quotes if inside { } or [ ]."
             )
-        self.position += 3
-        return Term("sum", head[1][1], (body, self.closed_by(".."), self.closed_by(")")))
+        return Term("call", name, self.listed(")", body))
 
 
-def names_in(term: Term) -> set[str]:
-    own = {term.text} if term.kind == "name" else set()
-    return own.union(*map(names_in, term.args))
+def names_in(term: Term, kinds: Container[str] = ("name",)) -> set[str]:
+    own = {term.text} if term.kind in kinds else set()
+    return own.union(*(names_in(arg, kinds) for arg in term.args))

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from ergostep.formula.expression import Expr, walk
 
-_LONGEST = 400
+_LONGEST = 240
 _SUM, _PRODUCT, _ATOM = range(3)
 
 
@@ -19,6 +21,17 @@ def as_text(expr: Expr, names: Mapping[Expr, str]) -> str:
     for e in walk([expr], names):
         if e.op == "constant":
             text, binding = f"{e.value:.10g}", _PRODUCT
+        elif e.op == "data" and np.ptp(e.value.values) == 0:
+            text, binding = f"{e.value.values[0]:.10g}", _PRODUCT
+        elif e.op == "data":
+            text, binding = f"[{', '.join(f'{v:.6g}' for v in e.value.values[:2])}, ...]", _ATOM
+        elif e.op in ("take", "entry"):
+            text, binding = (
+                f"{part(e.args[0], _ATOM)}[{'...' if e.length else f'#{e.value + 1}'}]",
+                _ATOM,
+            )
+        elif e.op == "less":
+            text, binding = f"({part(e.args[0], _SUM)} < {part(e.args[1], _SUM)})", _ATOM
         elif e.op == "add":
             text, binding = " + ".join(part(a, _SUM) for a in e.args).replace("+ -", "- "), _SUM
         elif e.op == "mul":

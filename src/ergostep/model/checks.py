@@ -1,86 +1,140 @@
 """Numerical checks that a formula is a finite function on the model's space."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
-from ergostep.formula.evaluate import evaluate, rounding
+from ergostep.formula.evaluate import rounding
 from ergostep.formula.expression import Expr, symbols_of, walk
 from ergostep.formula.parser import FormulaError
-from ergostep.model.sde import Model
+from ergostep.model.sde import Model, affordable_points
+from ergostep.model.space import Clock, Coordinate
 
 _POINTS = 1024
 
 
+class StartError(FormulaError):
+    """The formula is sound, and the start is not."""
+
+
 class Checker:
     def __init__(self, model: Model) -> None:
-        self.model, coordinates = model, model.coordinates
-        self.positions = {x: i for i, x in enumerate(model.state)}
+        self.model = model
+        count = affordable_points([*model.drift, *model.state], _POINTS, 5e6)
         # A formula need be finite only near the start: a path may keep away from the rest.
-        self.points = model.sample(_POINTS, np.minimum(model.units.lengths, 1.0))
-        # Singularities tend to lie at simple fractions of the period, or at the start.
-        fractions = np.random.default_rng(0).integers(24, size=(len(coordinates), 192)) / 24
-        for i, coordinate in enumerate(coordinates):
-            self.points[i, 0] = coordinate.start
-            if coordinate.space.period:
-                self.points[i, 1:193] = coordinate.space.period * fractions[i]
+        self.points = model.sample(count, np.minimum(model.units.lengths, 1.0))
+        self.points[:, 0] = model.start
+        self.periods = np.array([c.space.period or 0.0 for c in model.coordinates])
 
-    def _slice(self, expr: Expr) -> "tuple[_Slice, np.ndarray]":
-        used = sorted(self.positions[x] for x in symbols_of([expr]))
-        return _Slice(self.model, used), self.points[used]
+    def _used(self, expr: Expr) -> list[int]:
+        """The coordinates in it. Of a large family, the ends and the middle stand for all."""
+        used = symbols_of([expr])
+        spans = [s for x, s in zip(self.model.state, self.model.spans, strict=True) if x in used]
+        return sorted({i for s in spans for i in (s.start, (s.start + s.stop) // 2, s.stop - 1)})
+
+    def _not_finite(self, expr: Expr, point: np.ndarray) -> FormulaError:
+        lengths = self.model.units.lengths
+        where = self.model.describe(np.round(point / lengths, 6) * lengths, [expr])
+        return FormulaError(
+            f"is not finite at {where}. Change it so that it is finite everywhere, or declare the "
+            "coordinate `positive` or an interval."
+        )
+
+    def is_finite(self, functions: Sequence[Expr]) -> bool:
+        return bool(np.isfinite(self.model.at(functions, self._with_fractions)).all())
+
+    @cached_property
+    def _with_fractions(self) -> np.ndarray:
+        """Singularities tend to lie at simple fractions of a period."""
+        points, count = self.points.copy(), self.points.shape[1] // 5
+        fractions = np.random.default_rng(0).integers(24, size=(len(points), count)) / 24
+        circles = self.periods > 0
+        points[circles, 1 : count + 1] = (self.periods[:, None] * fractions)[circles]
+        return points
+
+    @np.errstate(invalid="ignore")
+    def falls_without_bound(self, potential: Expr) -> bool:
+        """Whether it is far lower beside some simple fraction of a period than anywhere else."""
+        points = self._with_fractions
+        singular = points[:, ~np.isfinite(self.model.at([potential], points)[0])][:, :16]
+        shifts = np.random.default_rng(0).normal(size=singular.shape) * self.periods[:, None]
+        near, nearer = (
+            self.model.at([potential], np.hstack([singular + e * shifts, singular - e * shifts]))
+            for e in (1e-5, 1e-9)
+        )
+        return bool(np.any(nearer < near - 0.1 * np.abs(near)))
 
     def require_finite(self, expr: Expr, *, poles: bool = False) -> None:
-        """With `poles`, it may be unbounded between the points that are tried."""
+        """With `poles`, it may be unbounded at single places, as where two atoms meet."""
         if expr.uniform:
             return
-        part, points = self._slice(expr)
-        finite = np.isfinite(part.at(expr, points))
-        if not finite.all():
-            raise part.not_finite(points[:, np.argmin(finite)])
-        for inner in [] if poles else walk([expr]):
-            if (denominator := _denominator(inner)) is not None:
-                self._refuse_zero(denominator)
+        points = self.points if poles else self._with_fractions
+        finite = np.isfinite(self.model.at([expr], points)).all(axis=0)
+        if not finite[1:].all():
+            raise self._not_finite(expr, points[:, 1 + np.argmin(finite[1:])])
+        if not poles and not self.model.parts:
+            # A branch of `where` may well keep clear of its poles.
+            guarded = {e for e in walk([expr]) if e.op == "where"}
+            for inner in walk([expr], guarded):
+                if (denominator := _denominator(inner)) is not None and not denominator.length:
+                    self._refuse_zero(denominator)
+        if not finite[0]:
+            raise StartError(
+                f"is not finite at the start, {self.model.describe(points[:, 0], [expr])}, though "
+                "it is nearby. Give a `start` away from there: two atoms, say, must start apart."
+            )
 
     def require_function(self, expr: Expr, *, poles: bool = False) -> None:
         """Raise FormulaError unless `expr` is finite, and periodic in each periodic coordinate."""
         self.require_finite(expr, poles=poles)
-        if not expr.uniform:
-            self._require_periodic(expr)
+        if found := self.aperiodic(expr):
+            coordinate, jump = found
+            fix = "or declare the coordinate `real`"
+            raise FormulaError(
+                f"is not periodic in {coordinate.name}, whose period is "
+                f"{coordinate.space.period:.10g}: it changes by up to {jump:.3g} over one period. "
+                "Change the formula, give the period exactly (2*pi is not 6.28)"
+                f"{'' if isinstance(coordinate.space, Clock) else f', {fix}'}."
+            )
 
-    def _require_periodic(self, expr: Expr) -> None:
-        part, points = self._slice(expr)
-        points = points[:, -max(4, 512 // len(points)) :]
-        values = part.at(expr, points)
-        periods = np.diag([coordinate.space.period or 0.0 for coordinate in part.coordinates])
-        jumps = np.abs(part.at(expr, points[:, None] + periods[:, :, None]) - values)
-        allowed = 1e-9 * np.ptp(values) + 500 * part.rounding(expr, points).max()
-        for coordinate, jump in zip(part.coordinates, jumps, strict=True):
+    def aperiodic(self, expr: Expr) -> tuple[Coordinate, float] | None:
+        """A periodic coordinate in which `expr` is not periodic, and its change over one period."""
+        model, circles = self.model, [i for i in self._used(expr) if self.periods[i]]
+        if not circles:
+            return None
+        points = self.points[:, 1:][:, -max(4, 512 // len(circles)) :]
+        shifted: list[Any] = list(points[:, None])
+        for k, i in enumerate(circles):
+            shifted[i] = points[i] + self.periods[i] * (np.arange(len(circles)) == k)[:, None]
+        values = model.at([expr], points)
+        jumps = np.abs(model.at([expr], shifted) - values[:, None]).max(axis=0)
+        allowed = 1e-9 * np.ptp(values) + 500 * rounding([expr], model.bind(points)).max()
+        for i, jump in zip(circles, jumps, strict=True):
             # The median passes over points where a steep slope magnifies rounding.
             if not (np.median(jump) <= allowed and jump.max() <= 1e3 * allowed):
-                raise FormulaError(
-                    f"is not periodic in {coordinate.name}, whose period is "
-                    f"{coordinate.space.period:.10g}: it changes by up to {jump.max():.3g} over "
-                    "one period. Change the formula, give the period exactly (2*pi is not 6.28), "
-                    "or declare the coordinate `real`."
-                )
+                return model.coordinates[i], float(jump.max())
+        return None
 
     def _refuse_zero(self, expr: Expr) -> None:
         """Search for a zero of `expr`, by shrinking a cloud of points round its least value."""
-        part, points = self._slice(expr)
-        values = part.at(expr, points)
         # On the line a trajectory may keep away from a pole, as from the core of a repulsion.
-        widths = np.array([[c.space.period or 0.0] for c in part.coordinates])
-        if not widths.any():
+        if not self.periods[self._used(expr)].any():
             return
-        best = points[:, [np.argmin(np.abs(values))]]
-        cloud = np.random.default_rng(0).uniform(-1, 1, (len(best), 128))
+
+        def size(points: np.ndarray) -> np.ndarray:
+            return np.abs(self.model.at([expr], points)[0])
+
+        best = self._with_fractions[:, [np.argmin(size(self._with_fractions))]]
+        cloud = self.periods[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(best), 128))
         cloud[:, 0] = 0
         for shrink in 0.1 * 0.5 ** np.arange(48):
-            trial = best + shrink * widths * cloud
-            best = trial[:, [np.nanargmin(np.abs(part.at(expr, trial)))]]
-        least = abs(part.at(expr, best)[0])
+            trial = best + shrink * cloud
+            best = trial[:, [np.nanargmin(size(trial))]]
         # A true zero falls by many orders within a short way; exp(-50 cos x) does not.
-        nearby = np.nanmax(np.abs(part.at(expr, best + 1e-3 * widths * cloud)))
-        if least <= 1e-7 * nearby:
-            raise part.not_finite(best[:, 0])
+        if size(best)[0] <= 1e-7 * np.nanmax(size(best + 1e-3 * cloud)):
+            raise self._not_finite(expr, best[:, 0])
 
 
 def _denominator(expr: Expr) -> Expr | None:
@@ -92,25 +146,3 @@ def _denominator(expr: Expr) -> Expr | None:
     if expr.op == "log1p":
         return expr.args[0] + 1
     return expr.args[0] if expr.op == "log" else None
-
-
-class _Slice:
-    """The coordinates that one formula uses."""
-
-    def __init__(self, model: Model, used: list[int]) -> None:
-        self.lengths = model.units.lengths[used]
-        self.symbols = [model.state[i] for i in used]
-        self.coordinates = [model.coordinates[i] for i in used]
-
-    def at(self, expr: Expr, points: np.ndarray) -> np.ndarray:
-        return evaluate([expr], dict(zip(self.symbols, points, strict=True)))[0]
-
-    def rounding(self, expr: Expr, points: np.ndarray) -> np.ndarray:
-        return rounding([expr], dict(zip(self.symbols, points, strict=True)))[0]
-
-    def not_finite(self, point: np.ndarray) -> FormulaError:
-        pairs = list(
-            zip(self.coordinates, np.round(point / self.lengths, 6) * self.lengths, strict=True)
-        )[:6]
-        where = ", ".join(f"{c.name} = {value:.6g}" for c, value in pairs)
-        return FormulaError(f"is not finite at {where}. Change it so that it is finite everywhere.")

@@ -13,13 +13,14 @@ from functools import lru_cache
 import numpy as np
 
 from ergostep.formula.expression import ZERO, Expr
-from ergostep.model.sde import Langevin, Model
+from ergostep.model.sde import Langevin, Model, affordable_points
 from ergostep.status import OK, Cause, Status
 
 Field = tuple[Expr, ...]
 
 _MAX_DEPTH, _MAX_FIELDS, _MAX_DIMENSION = 5, 150, 8
 _DEGENERATE = 1e-7
+_UNDECIDED = f"not elliptic, and brackets are taken only in up to {_MAX_DIMENSION} dimensions"
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,13 @@ class Hormander:
 @lru_cache(maxsize=8)
 def check_hormander(model: Model) -> Hormander:
     d = model.dimension
-    if isinstance(model, Langevin):
+    if isinstance(model, Langevin) and model.by_position(model.friction).all():
         return Hormander(True, "hypoelliptic: 1 Lie bracket takes the noise in every direction", 1)
+    if model.parts:
+        # Each member of a family has its own noise.
+        if np.all(model.at(model.variances, model.sample(4))[: d - bool(model.period)] > 0):
+            return Hormander(True, "elliptic: the noise acts in every direction", 0)
+        return Hormander(None, _UNDECIDED)
     # Time is in the model's own unit, so that fields of every depth are of a size.
     rate = model.units.rate
     noise = [tuple(column.get(i, ZERO) / rate**0.5 for i in range(d)) for column in model.diffusion]
@@ -57,9 +63,7 @@ def check_hormander(model: Model) -> Hormander:
             True, "elliptic: the noise acts in every direction at every point", 0, (margin,)
         )
     if d > _MAX_DIMENSION:
-        return Hormander(
-            None, f"not elliptic, and brackets are taken only in up to {_MAX_DIMENSION} dimensions"
-        )
+        return Hormander(None, _UNDECIDED)
 
     drift = tuple((f - c) / rate for f, c in zip(model.drift, model.ito_correction(), strict=True))
     fields, newest, margins = list(noise), list(noise), [margin]
@@ -106,7 +110,9 @@ def _least_margin(model: Model, fields: Sequence[Field]) -> tuple[float, np.ndar
     """Where the fields come nearest to losing a direction, by shrinking clouds of points."""
     d, entries = model.dimension, [entry for field in fields for entry in field]
     constant = all(entry.uniform for entry in entries)
-    points = model.sample(1 if constant else 1024 if d <= _MAX_DIMENSION else 4)
+    points = model.sample(
+        1 if constant else affordable_points(entries, 1024) if d <= _MAX_DIMENSION else 4
+    )
     if len(fields) < d:
         return 0.0, points[:, 0]
 
@@ -129,7 +135,7 @@ def _least_margin(model: Model, fields: Sequence[Field]) -> tuple[float, np.ndar
         random = np.random.default_rng(0)
         for shrink in 0.1 * 0.65 ** np.arange(56):
             moves = random.uniform(-1, 1, (d, best.shape[1], 24)) * (np.arange(24) > 0)
-            trial = best[:, :, None] + shrink * widths * moves
+            trial = model.inside(best[:, :, None] + shrink * widths * moves, 1e-2)
             winners = margins(trial.reshape(d, -1)).reshape(-1, 24).argmin(axis=1)
             best = trial[:, np.arange(len(winners)), winners]
     found = margins(best)

@@ -3,86 +3,137 @@
 dX = f(X) dt + g(X) dW,        L phi = f . grad phi + a : hess phi / 2,        a = g g^T.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from ergostep.formula.derivative import along, jacobian
+from ergostep.formula.derivative import along, gradient, jacobian
 from ergostep.formula.evaluate import evaluate, rounding
-from ergostep.formula.expression import ZERO, Expr, corners, symbol, symbols_of, total, walk
-from ergostep.model.space import Coordinate
+from ergostep.formula.expression import (
+    ZERO,
+    Expr,
+    corners,
+    symbol,
+    symbols_of,
+    total,
+    walk,
+    work,
+    wrap,
+)
+from ergostep.formula.loops import spread, sum_over
+from ergostep.model.space import Clock, Coordinate, Space
 from ergostep.model.units import Units, natural_units
 
 Column = dict[int, Expr]
 """A vector field, as its entries that are not zero."""
 
+_SATURATING = ("tanh", "erf", "atan", "exp", "expm1", "softplus", "logsumexp")
 
-_SATURATING = ("tanh", "erf", "atan", "exp", "expm1")
 
-
-def state_symbol(position: int) -> Expr:
+def state_symbol(position: int, length: int | None = None) -> Expr:
     """Named by position, so that renaming a coordinate changes no kernel."""
-    return symbol(f"x{position}")
+    return symbol(f"x{position}", length)
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """`state`, `drift` and the columns go by part: a coordinate, or a large family as one array.
+
+    Numbers always go by coordinate. A clock is the last coordinate.
+    """
+
     coordinates: tuple[Coordinate, ...]
     drift: tuple[Expr, ...]
     diffusion: tuple[Column, ...]
-    """The columns of g, one for each Wiener process."""
-    energy: Expr | None = field(default=None, kw_only=True)
+    """The columns of g, one for each Wiener process. One whose entry is an array stands for a
+    process for each member of that family."""
+    _: KW_ONLY
+    energy: Expr | None = None
     """beta V, where the model was given by a potential V."""
+    gibbs: bool = False
+    """Whether exp(-energy) is the stationary density of the positions."""
+    parts: tuple[int | None, ...] = ()
+    """The length of each part, if any is an array."""
+
+    @property
+    def dimension(self) -> int:
+        return len(self.coordinates)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The coordinates in each part."""
+        edges = itertools.accumulate(
+            (n or 1 for n in self.parts or [1] * self.dimension), initial=0
+        )
+        return [slice(a, b) for a, b in itertools.pairwise(edges)]
+
+    @cached_property
+    def state(self) -> tuple[Expr, ...]:
+        lengths = self.parts or [None] * self.dimension
+        return tuple(state_symbol(s.start, n) for s, n in zip(self.spans, lengths, strict=True))
+
+    @cached_property
+    def spaces(self) -> list[Space]:
+        """Of each part."""
+        return [self.coordinates[span.start].space for span in self.spans]
+
+    @cached_property
+    def start(self) -> tuple[float, ...]:
+        return tuple(coordinate.start for coordinate in self.coordinates)
+
+    @cached_property
+    def walls(self) -> np.ndarray:
+        """Indexed [low or high, coordinate]. Infinite where there is none."""
+        return np.array([coordinate.space.walls for coordinate in self.coordinates]).T
+
+    @property
+    def has_walls(self) -> bool:
+        return any(space.has_walls for space in self.spaces)
+
+    @property
+    def on_torus(self) -> bool:
+        return all(space.period for space in self.spaces)
+
+    @property
+    def period(self) -> float | None:
+        """Of the coefficients in time."""
+        return self.spaces[-1].period if isinstance(self.spaces[-1], Clock) else None
 
     @cached_property
     def units(self) -> Units:
         return natural_units(self)
 
     @property
-    def positions(self) -> int:
-        """How many of the coordinates come before the momenta."""
-        return self.dimension
-
-    @property
     def forces(self) -> tuple[Expr, ...]:
-        """What pushes each position."""
-        return self.drift
-
-    @cached_property
-    def variances(self) -> list[Expr]:
-        """The diagonal of a."""
-        squares: list[list[Expr]] = [[] for _ in self.coordinates]
-        for column in self.diffusion:
-            for i, entry in column.items():
-                squares[i].append(entry * entry)
-        return [total(row) for row in squares]
+        """What pushes each part of the positions, which come before any momenta and clock."""
+        return self.drift[: len(self.drift) - bool(self.period)]
 
     @property
-    def dimension(self) -> int:
-        return len(self.coordinates)
-
-    @property
-    def on_torus(self) -> bool:
-        return all(coordinate.space.period for coordinate in self.coordinates)
-
-    @property
-    def start(self) -> tuple[float, ...]:
-        return tuple(coordinate.start for coordinate in self.coordinates)
-
-    @cached_property
-    def state(self) -> tuple[Expr, ...]:
-        return tuple(state_symbol(i) for i in range(self.dimension))
+    def positions(self) -> int:
+        """How many coordinates they have."""
+        return self.spans[len(self.forces) - 1].stop
 
     @property
     def diffusion_entries(self) -> list[Expr]:
         return [entry for column in self.diffusion for entry in column.values()]
 
     @cached_property
+    def variances(self) -> list[Expr]:
+        """The diagonal of a."""
+        squares: list[list[Expr]] = [[] for _ in self.state]
+        for column in self.diffusion:
+            for i, entry in column.items():
+                squares[i].append(entry * entry)
+        return [spread(total(row), x.length) for row, x in zip(squares, self.state, strict=True)]
+
+    @cached_property
     def covariance(self) -> dict[tuple[int, int], Expr]:
         """The entries of a = g g^T that are not zero."""
+        assert not self.parts, "only where every coordinate is written out"
         a: dict[tuple[int, int], Expr] = {}
         for column in self.diffusion:
             for i, left in column.items():
@@ -96,30 +147,50 @@ class Model:
     def generator(self, functions: Sequence[Expr]) -> list[Expr]:
         """L phi = f . grad phi + a : hess phi / 2, for each function phi."""
         results = []
-        for gradient in jacobian(functions, self.state):
-            terms = [self.drift[i] * slope for i, slope in gradient.items()]
-            for i, row in zip(gradient, jacobian(list(gradient.values()), self.state), strict=True):
+        for slopes in jacobian(functions, self.state):
+            terms = [self.drift[i] * slope for i, slope in slopes.items()]
+            for i, row in zip(slopes, jacobian(list(slopes.values()), self.state), strict=True):
                 terms += [self.covariance.get((i, j), ZERO) * e / 2 for j, e in row.items()]
             results.append(total(terms))
         return results
 
     def ito_correction(self) -> list[Expr]:
         """The Ito drift less the Stratonovich drift: the sum of (g_k . grad) g_k / 2."""
-        correction = [ZERO] * self.dimension
+        correction = [ZERO] * len(self.state)
         for column in self.diffusion:
             for i, change in zip(column, self.along(list(column.values()), column), strict=True):
                 correction[i] += change / 2
         return correction
 
+    def with_coefficients(self, change: Callable[[Sequence[Expr]], list[Expr]]) -> Self:
+        columns = [dict(zip(c, change(list(c.values())), strict=True)) for c in self.diffusion]
+        return replace(self, drift=tuple(change(self.drift)), diffusion=tuple(columns))
+
+    def bind(self, points: Any, symbols: Sequence[Expr] | None = None) -> dict[Expr, Any]:
+        """The value of each part, from `points`, which has one array for each coordinate."""
+        if not self.parts:
+            return dict(zip(symbols or self.state, points, strict=True))
+        rows = points if isinstance(points, np.ndarray) else np.array(np.broadcast_arrays(*points))
+        pairs = zip(symbols or self.state, self.spans, strict=True)
+        return {x: np.moveaxis(rows[s], 0, -1) if x.length else rows[s.start] for x, s in pairs}
+
     def at(self, functions: Sequence[Expr], points: Any) -> np.ndarray:
-        """The functions at `points`, which has one array for each coordinate."""
-        return evaluate(functions, dict(zip(self.state, points, strict=True)))
+        """The functions at `points`. An array has a row for each entry."""
+        return evaluate(functions, self.bind(points))
+
+    def inside(self, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """The nearest points that are `margin` lengths from any wall."""
+        gap = margin * self.units.lengths
+        return np.clip(points.T, self.walls[0] + gap, self.walls[1] - gap).T
 
     def describe(self, point: np.ndarray, within: Sequence[Expr] = ()) -> str:
         """A point's first coordinates, or the first of those that `within` use."""
         used = symbols_of(within or self.state)
-        pairs = zip(self.state, self.coordinates, point, strict=False)
-        shown = [f"{c.name} = {value + 0:.4g}" for x, c, value in pairs if x in used]
+        spans = (s for x, s in zip(self.state, self.spans, strict=True) if x in used)
+        places = (i for s in spans for i in range(s.start, min(s.stop, len(point))))
+        shown = [
+            f"{self.coordinates[i].name} = {point[i] + 0:.4g}" for i in itertools.islice(places, 5)
+        ]
         return ", ".join(shown[:4]) + ", ..." * (len(shown) > 4)
 
     def sample(self, count: int, lengths: np.ndarray | None = None) -> np.ndarray:
@@ -138,7 +209,7 @@ class Model:
         varying = [function for function in functions if not function.uniform]
         if not varying or corners(varying):
             return not varying
-        points = dict(zip(self.state, self.sample(512), strict=True))
+        points = self.bind(self.sample(affordable_points(varying, 512)))
         values = evaluate(varying, points)
         if not np.all(np.ptp(values, axis=1) <= 4e-15 * np.abs(values).max(axis=1)):
             return False
@@ -146,23 +217,38 @@ class Model:
         parts = evaluate(inner, points)
         if not np.all(np.ptp(parts, axis=1) > 1e-6 * np.abs(parts).max(axis=1)):
             return False
-        slopes = [slope for row in jacobian(varying, self.state) for slope in row.values()]
+        slopes = [slope for f in varying for slope in gradient(sum_over(f, 1), self.state)]
         return bool(np.all(np.abs(evaluate(slopes, points)) <= 64 * rounding(slopes, points)))
 
 
 @dataclass(frozen=True, eq=False)
 class Langevin(Model):
-    """Langevin dynamics. The state is the positions, then their momenta."""
+    """Langevin dynamics. The state is the positions, then their momenta.
+
+    Each field has an entry for each part of the positions. A constant may differ along a family.
+    """
 
     force: tuple[Expr, ...]
-    mass: float
-    friction: float
-    beta: float
-
-    @property
-    def positions(self) -> int:
-        return len(self.force)
+    mass: tuple[float | Expr, ...]
+    friction: tuple[float | Expr, ...]
+    beta: tuple[float | Expr, ...]
 
     @property
     def forces(self) -> tuple[Expr, ...]:
         return self.force
+
+    def with_coefficients(self, change: Callable[[Sequence[Expr]], list[Expr]]) -> Self:
+        return replace(super().with_coefficients(change), force=tuple(change(self.force)))
+
+    def by_position(self, constants: Sequence[float | Expr]) -> np.ndarray:
+        pairs = zip(constants, self.state, strict=False)
+        return evaluate([spread(wrap(c), x.length) for c, x in pairs], {})
+
+    @property
+    def momentum_variances(self) -> np.ndarray:
+        return self.by_position(self.mass) / self.by_position(self.beta)
+
+
+def affordable_points(functions: Sequence[Expr], most: int, operations: float = 2e7) -> int:
+    """At how many points the functions can be evaluated in about that many operations."""
+    return int(np.clip(operations / max(work(functions), 1), min(most, 8), most))

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ergostep.formula.expression import Expr, switches, walk
-from ergostep.model.sde import Model
+from ergostep.formula.expression import JUMPS, Expr, switches, walk
+from ergostep.formula.loops import entry
+from ergostep.model.sde import Model, affordable_points
 from ergostep.status import OK, Cause, Status
 
 _PAIRS = 512
@@ -15,11 +16,10 @@ _LEAST_JUMP, _OUT_OF_REACH = 1e-5, 40
 
 def has_kink(model: Model, functions: Sequence[Expr], points: np.ndarray) -> bool:
     """Whether the points come to a place where a function is not smooth, or lie on both sides."""
-    for values in model.at(switches(functions), points):
-        values = values[np.isfinite(values)]
-        if values.size and values.min() <= 1e-2 * np.median(values) and values.max() >= 0:
-            return True
-    return False
+    found = switches(functions)
+    values = model.at(found, points[:, : affordable_points(found, points.shape[1])])
+    values = np.nan_to_num(values, nan=np.inf)
+    return bool(np.any((values.min(1) <= 1e-2 * np.median(values, 1)) & (values.max(1) >= 0)))
 
 
 @np.errstate(all="ignore")
@@ -32,14 +32,16 @@ def jump_status(model: Model) -> Status:
     if (energy := model.energy) is None:
         return OK
     parts = walk([energy])
-    if not any(e.op in ("sign", "div") and not e.uniform for e in parts):
+    if not any(e.op in (*JUMPS, "div") and not e.uniform for e in parts):
         return OK
     suspects = [*(e.args[1] for e in parts if e.op == "div"), *switches([energy])]
     random, lengths = np.random.default_rng(0), model.units.lengths[:, None]
-    scatter = random.normal(size=(2, model.dimension, _PAIRS)) * np.geomspace(0.1, 1e3, _PAIRS)
-    a, b = np.array(model.start)[:, None] + lengths * scatter
+    count = affordable_points([energy], _PAIRS)
+    scatter = random.normal(size=(2, model.dimension, count)) * np.geomspace(0.1, 1e3, count)
+    a, b = (model.inside(p, 1e-6) for p in np.array(model.start)[:, None] + lengths * scatter)
     lowest = np.nanmin(model.at([energy], a))
     for suspect in suspects[:: 1 + len(suspects) // 64]:
+        suspect = entry(suspect, 0)  # One term of a loop stands for all.
         side = model.at([suspect], a)[0] > 0
         crossing = np.flatnonzero(side != (model.at([suspect], b)[0] > 0))[:32]
         low, high, side = a[:, crossing], b[:, crossing], side[crossing]

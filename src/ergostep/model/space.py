@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.formula.expression import ONE, Expr, apply, multiples
+from ergostep.formula.expression import ONE, ZERO, Expr, apply, multiples, wrap
 
 _HIGHEST_POWER = 7
 
@@ -15,6 +15,16 @@ _HIGHEST_POWER = 7
 class Space(ABC):
     period: float | None = None
     """The length after which it repeats, if it does."""
+    walls: tuple[float, float] = (-math.inf, math.inf)
+
+    @property
+    def has_walls(self) -> bool:
+        return self.walls[0] > -math.inf
+
+    @property
+    def extent(self) -> float | None:
+        """A length that the space itself sets."""
+        return None
 
     @abstractmethod
     def scatter(self, shares: np.ndarray, start: float, unit: float) -> np.ndarray:
@@ -42,6 +52,10 @@ class Circle(Space):
     def scatter(self, shares: np.ndarray, start: float, unit: float) -> np.ndarray:
         return self.length * shares
 
+    @property
+    def extent(self) -> float:
+        return self.length / (2 * math.pi)
+
     def keep_inside(self, variable: str) -> list[str]:
         return [f"{variable} = wrap({variable}, {self.length!r})"]
 
@@ -49,6 +63,14 @@ class Circle(Space):
         angle = x * (2 * math.pi / self.length)
         waves = multiples(apply("sin", angle), apply("cos", angle), degree)[1:]
         return [ONE, *itertools.chain(*waves)]
+
+
+@dataclass(frozen=True)
+class Clock(Circle):
+    """The time, in a model whose coefficients repeat."""
+
+    def __str__(self) -> str:
+        return f"the time, with period {self.length:.10g}"
 
 
 @dataclass(frozen=True)
@@ -64,6 +86,35 @@ class Line(Space):
         unit = float(f"{spread:.2g}")
         z = x / unit - round(mean / unit, 1)
         return [z**n for n in range(min(degree, _HIGHEST_POWER) + 1)]
+
+
+@dataclass(frozen=True)
+class Segment(Line):
+    """An interval or a half-line, at whose walls the process is reflected."""
+
+    low: float
+    high: float = math.inf
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "walls", (self.low, self.high))
+
+    def __str__(self) -> str:
+        return f"in [{self.low:.10g}, {self.high:.10g}]" if self.high < math.inf else "positive"
+
+    def scatter(self, shares: np.ndarray, start: float, unit: float) -> np.ndarray:
+        low, high = max(self.low, start - 3 * unit), min(self.high, start + 3 * unit)
+        return low + (high - low) * (0.001 + 0.998 * shares)
+
+    def nearest(self, x: Expr) -> Expr:
+        inside = apply("max", x, wrap(self.low))
+        return apply("min", inside, wrap(self.high)) if self.high < math.inf else inside
+
+    def reflected(self, x: Expr) -> tuple[Expr, Expr]:
+        """The mirror image inside, however many walls were crossed, and 1 or -1 for its sense."""
+        offset, twice = x - self.low, 2 * (self.high - self.low)
+        if twice < math.inf:
+            offset -= twice * apply("round", offset / twice)
+        return self.nearest(self.low + apply("abs", offset)), 1 - 2 * apply("less", offset, ZERO)
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,16 @@ Its length is the least r at which the two balance. In a harmonic well, that is 
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ergostep.formula.expression import Expr
+from ergostep.formula.expression import work
 
 if TYPE_CHECKING:
     from ergostep.model.sde import Model
 
-_RADII = 2.0 ** np.arange(-200, 201)
+_FINE, _COARSE = 2.0 ** np.arange(-200, 201), 2.0 ** np.arange(-108, 109, 3)
 _MOST_SCANS = 16
 # Every method works unchanged over this range, so a model of unit scale is left as it is.
 _NEAR_ONE = 16
@@ -37,13 +37,14 @@ class Units:
 
 
 def natural_units(model: "Model") -> Units:
-    lengths = np.array([(c.space.period or np.nan) / (2 * np.pi) for c in model.coordinates])
+    lengths = np.array([c.space.extent or np.nan for c in model.coordinates])
     noise = model.variances
     if np.isnan(lengths).any():
         with np.errstate(all="ignore"):
-            _balance(model, noise, lengths)
-    shifts = np.random.default_rng(0).uniform(-1, 1, (model.dimension, 16))
-    points = np.array(model.start)[:, None] + lengths[:, None] * shifts
+            _balance(model, lengths)
+    # Between two walls, nothing is longer than the way from one to the other.
+    lengths = np.minimum(lengths, np.diff(model.walls, axis=0)[0] / 2)
+    points = model.sample(16, lengths / 3)
     values = np.nan_to_num(np.abs(model.at([*model.drift, *noise], points)), posinf=0)
     speeds, variances = np.split(np.median(values, axis=1), 2)
     return Units(lengths, _snapped(np.max(speeds / lengths + variances / lengths**2)))
@@ -53,36 +54,39 @@ def _snapped(size: float) -> float:
     return 1.0 if size == 0 or 1 / _NEAR_ONE <= size <= _NEAR_ONE else float(size)
 
 
-def _balance(model: "Model", noise: list[Expr], lengths: np.ndarray) -> None:
+def _balance(model: "Model", lengths: np.ndarray) -> None:
     """Fills in the lengths that are NaN. In a large model, one member stands for its family."""
-    small = model.dimension <= _MOST_SCANS
+    small = model.dimension <= _MOST_SCANS and work(model.drift) < 3e4
     families: dict[str, list[int]] = {}
     for j, c in enumerate(model.coordinates):
         families.setdefault(c.name if small else re.sub(r"[\d\[\]-]", "", c.name), []).append(j)
     scanned = {js[len(js) // 2]: js for js in list(families.values())[:_MOST_SCANS]}
-    scans = {j: _scan(model, j, noise[j]) for j in scanned}
+    radii = _FINE if work(model.drift) < 3e4 else _COARSE
+    scans = {j: _scan(model, j, radii) for j in scanned}
     unknown = np.isnan(lengths)
     for _ in scanned:
         for j in (j for j in scanned if np.isnan(lengths[j])):
             known, (df, a) = np.flatnonzero(~np.isnan(lengths)).tolist(), scans[j]
-            reach = np.minimum(np.searchsorted(_RADII, lengths), len(_RADII) - 1)
-            v = max((scans[i][0][j, reach[i]] for i in known if i in scans), default=0.0)
-            pull = np.vstack([df[j] / _RADII, df[known] / lengths[known, None]]).max(axis=0)
-            push = a / _RADII**2 + v / _RADII
+            reach = np.minimum(np.searchsorted(radii, lengths), len(radii) - 1)
+            v = max((scans[i][0][j, reach[i]] for i in scans if lengths[i] > 0), default=0.0)
+            pull = np.vstack([df[j] / radii, df[known] / lengths[known, None]]).max(axis=0)
+            push = a / radii**2 + v / radii
             ratio = np.nan_to_num(np.where(push > 0, pull / push, 0.0))
             # In a shallow well the pull never catches up, and the length is where it comes near.
             if first := int(np.argmax(ratio >= min(1.0, ratio.max() / 2))):
-                lengths[scanned[j]] = _RADII[first]
-    found = lengths[~np.isnan(lengths)]
+                lengths[scanned[j]] = radii[first]
+    typical = 1.0 if np.isnan(lengths).all() else np.nanmedian(lengths)
     for j in np.flatnonzero(unknown).tolist():
-        fallback = abs(model.start[j]) or (np.median(found) if len(found) else 1.0)
+        width = model.walls[1, j] - model.walls[0, j]
+        fallback = width if width < np.inf else abs(model.start[j]) or typical
         lengths[j] = _snapped(fallback if np.isnan(lengths[j]) else lengths[j])
 
 
-def _scan(model: "Model", j: int, variance: Expr) -> tuple[np.ndarray, np.ndarray]:
+def _scan(model: "Model", j: int, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest change of each drift within each radius along coordinate j, and a_jj there."""
-    point: list[Any] = list(np.array(model.start))
-    point[j] = point[j] + np.outer([-1, 0, 1], _RADII)
-    values = model.at([*model.drift, variance], point)
-    change = np.nan_to_num(np.fmax.reduce(np.abs(values[:-1] - values[:-1, 1:2]), axis=1))
-    return np.maximum.accumulate(change, axis=1), np.nan_to_num(np.fmax.reduce(values[-1]))
+    points = np.tile(np.array(model.start)[:, None], 2 * len(radii) + 1)
+    points[j] = np.clip(points[j] + np.concatenate([[0], -radii, radii]), *model.walls[:, j])
+    drift, variances = np.split(model.at([*model.drift, *model.variances], points), 2)
+    change = np.abs(drift[:, 1:] - drift[:, :1]).reshape(len(drift), 2, -1)
+    a = np.fmax(np.fmax.reduce(variances[j, 1:].reshape(2, -1)), variances[j, 0])
+    return np.maximum.accumulate(np.nan_to_num(np.fmax.reduce(change, axis=1)), 1), np.nan_to_num(a)

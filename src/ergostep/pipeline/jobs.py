@@ -15,11 +15,12 @@ from typing import Any
 import ergostep
 from ergostep import limits
 from ergostep.files import digest
+from ergostep.formula.expression import fingerprint
 from ergostep.pipeline.shards import shard_seconds, shard_size, tile
 from ergostep.simulate.archive import Archive
 from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.run import Run
-from ergostep.study.load import points_of, read_files, resolve
+from ergostep.study.load import data_files, points_of, read_files, resolve
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
 
@@ -60,7 +61,7 @@ class Entry:
             settings = [
                 spec.model_dump(include={"model", "observables", "start", "reference", "seed"})
             ]
-        return _stamp(study_file.name, scope, settings)
+        return _stamp(study_file.name, scope, [*settings, data_files(study_file)])
 
 
 class Jobs:
@@ -124,6 +125,8 @@ class Jobs:
         common = study.written.model_dump(
             include={"model", "observables", "start", "steps", "reference"}
         )
+        # Which schemes there are decides whether sums are written out, and so the last digits.
+        common |= {"data": data_files(study.file), "drift": fingerprint(study.model.drift)}
         for i, method in enumerate(study.methods):
             name = digest(common, study.written_scheme(method).model_dump(), _code_digest())
             self.parts[name] = study, i

@@ -29,7 +29,6 @@ _SECONDS_A_MATRIX = 8.0
 class SchemeLaw:
     """An entry for each function. A value not resolved is NaN."""
 
-    grid: Grid
     mean: np.ndarray
     mean_error: np.ndarray
     asymptotic_variance: np.ndarray
@@ -90,4 +89,4 @@ def scheme_law(
         )
     values = solution.trusted(error)
     error[:count] += 4e-16 * np.abs(solution.values[:count])
-    return SchemeLaw(solution.grid, values[:count], error[:count], values[count:], error[count:])
+    return SchemeLaw(values[:count], error[:count], values[count:], error[count:])

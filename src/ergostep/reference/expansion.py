@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.formula.expression import Expr, corners
+from ergostep.formula.expression import Expr, corners, symbols_of, walk, work
 from ergostep.model.smoothness import has_kink
 from ergostep.reference.grid import Grid
 from ergostep.reference.local import expand_step, node_count
@@ -82,8 +82,14 @@ def bias_expansion(chain: Chain, functions: Sequence[Expr], start: Grid) -> Expa
         floors = np.tile(found.mean_floor, powers + 1)
         return GridSolution(grid, coefficients.ravel(), scales.ravel(), floors, [solver.mass], None)
 
+    # A long loop that the draws enter multiplies the work.
+    looped = [
+        e for e in walk(chain.next_state) if e.op == "sum" and symbols_of([e]) & chain.draws.keys()
+    ]
+    nodes = node_count(chain, highest) * max(1, work(looped) / 100)
+
     def affordable(grid: Grid) -> bool:
-        return affordable_matrix(grid) and grid.size * node_count(chain, highest) <= _MOST_WORK
+        return affordable_matrix(grid) and grid.size * nodes <= _MOST_WORK
 
     # Each power takes two more derivatives, and rounding grows with them.
     tolerance = np.repeat([1e-9, 1e-8, 1e-7, 1e-5, 1e-4][: powers + 1], len(functions))

@@ -4,7 +4,8 @@ A function y = F(x) follows from y' = F'(x) x', power by power (Griewank and Wal
 Derivatives, 2008, chapter 13). For y = exp(x), n y_n = the sum over k > 0 of k x_k y_(n-k).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ergostep.formula.derivative import SLOPES
 from ergostep.formula.evaluate import interpret, on_arrays
 from ergostep.formula.expression import ROOT_STEP, STEP, Expr, apply, symbol
+from ergostep.formula.numeric import entrywise
 from ergostep.status import Cause, Unavailable
 
 _NEWTON_ITERATIONS = 4
@@ -95,6 +97,11 @@ class Jet:
         return Jet(terms, base.known).scaled(1.0, int(shift))
 
 
+def _termwise(function: Callable[..., Any], args: list[Jet]) -> Jet:
+    powers = sorted({n for jet in args for n in jet.terms})
+    return Jet({n: function(*(jet[n] for jet in args)) for n in powers}, min(a.known for a in args))
+
+
 class Expander:
     """Evaluates expressions as jets, carrying powers below `cap`."""
 
@@ -108,13 +115,17 @@ class Expander:
     def __call__(self, outputs: Sequence[Expr], values: Mapping[Expr, Jet]) -> list[Jet]:
         settings = {STEP: Jet({2: 1.0}, self.cap + 4), ROOT_STEP: Jet({1: 1.0}, self.cap + 4)}
         with np.errstate(all="ignore"):
-            return interpret(outputs, {**settings, **values}, self._operate)
+            return interpret(outputs, {**settings, **values}, self._operate, _termwise)
 
     def _operate(self, expr: Expr, args: list[Any]) -> Any:
         if expr.op == "constant":
             return Jet({0: expr.value} if expr.value else {}, self.cap + 4)
+        if expr.op == "data":
+            return Jet({0: expr.value.values}, self.cap + 4)
         if expr.op == "add":
             return args[0] + args[1]
+        if expr.op == "where":
+            return _termwise(partial(entrywise, "where", args[0][0]), args[1:])
         if expr.op in ("mul", "div"):
             return args[0].times(args[1] if expr.op == "mul" else args[1].power(-1), self.cap)
         if expr.op == "solve":
@@ -132,6 +143,21 @@ class Expander:
             return x.exp()
         if expr.op == "pow":
             return self._integrate("log", x).times(args[1], self.cap).exp()
+        if expr.op == "less":
+            return self.constant(entrywise("less", x[0], args[1][0]))
+        if expr.op == "logsumexp":
+            return x + self._integrate("softplus", args[1] + x.scaled(-1.0))
+        if expr.op == "atan2":
+            # The angle from the point's own direction is small, and has no cut.
+            y0, x0 = x[0], args[1][0]
+            across = (x.scaled(x0) + args[1].scaled(-y0)).trimmed()
+            turn = across.times((x.scaled(y0) + args[1].scaled(x0)).power(-1), self.cap)
+            return self.constant(np.arctan2(y0, x0)) + self._integrate("atan", turn)
+        if expr.op == "logistic":
+            sign = np.where(x[0] > 0, -1.0, 1.0)
+            small = x.scaled(sign).exp()
+            top = small.scaled((1 + sign) / 2) + self.constant((1 - sign) / 2)
+            return top.times((small + self.constant(1.0)).power(-1), self.cap)
         if expr.op == "max":
             ahead = x[0] > args[1][0]
             return x.scaled(ahead) + args[1].scaled(np.logical_not(ahead))
@@ -143,7 +169,7 @@ class Expander:
         """f(x) from its derivative f'(x) x'."""
         function = apply(name, _ARGUMENT)
         value = self.constant(on_arrays(function, [x[0]]))
-        if name == "sign":
+        if name in ("sign", "floor"):
             return value
         slope = self([SLOPES[name](_ARGUMENT, function)], {_ARGUMENT: x})[0]
         change = slope.times(Jet({n: n * c for n, c in x.terms.items() if n}, x.known), self.cap)

@@ -12,12 +12,13 @@ own units, indexed [position, point].
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
-from ergostep.formula.derivative import jacobian
-from ergostep.formula.expression import ZERO, Expr, walk
-from ergostep.model.sde import Model
+from ergostep.formula.derivative import gradient, jacobian
+from ergostep.formula.expression import REGROUPING, ZERO, Expr, substitute, total, walk, work, wrap
+from ergostep.model.sde import Langevin, Model
 
 Field = Callable[[np.ndarray], np.ndarray]
 
@@ -25,6 +26,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # Moves times operations in a formula: a few seconds.
 _WORK = 1e6
 _MEMORY = 5
+_FEATURELESS = ("add", "mul", "sin", "cos", "where", "floor", "atan2")
 
 
 def descend(slope: Field, z: np.ndarray, moves: int, least: float = 1e-10) -> np.ndarray:
@@ -76,59 +78,92 @@ class Landscape:
         self.model, self.count = model, model.positions
         self.lengths = model.units.lengths[: self.count, None]
         self.on_circle = np.array([bool(c.space.period) for c in model.coordinates[: self.count]])
+        self.walls = model.walls[:, : self.count, None] / self.lengths
         self.start = np.array(model.start[: self.count])[:, None] / self.lengths
-        self.moves = int(np.clip(_WORK / len(walk(model.forces)), 60, 500))
         self.points = model.sample(16)[: self.count] / self.lengths
-        self.has_energy = model.energy is not None
-        self._slopes, self._mix = list(model.forces), None
-        if model.energy is not None:
-            gradient = jacobian([model.energy], model.state)[0]
-            self._slopes = [gradient.get(i, ZERO) for i in range(self.count)]
-        elif len(model.diffusion) >= self.count and ZERO not in model.variances:
+        self.forces = self._over_a_period(model.forces)
+        self.work = work(self.forces)
+        self.moves = int(
+            np.clip(min(_WORK / len(walk(self.forces)), 5 * _WORK / self.work), 40, 500)
+        )
+        self.energy = model.energy if model.gibbs else None
+        """U as a formula, where exp(-U) is the law."""
+        self.has_energy, self._slopes = True, self.forces
+        self._mix: np.ndarray = self.lengths
+        if self.energy is not None:
+            self._slopes = gradient(self.energy, model.state[: len(self.forces)])
+        elif isinstance(model, Langevin):
+            self._mix = -model.by_position(model.beta)[:, None] * self.lengths
+        else:
             self._from_coefficients()
 
+    def _over_a_period(self, functions: Sequence[Expr]) -> list[Expr]:
+        """What depends on the time is averaged over it."""
+        if not (period := self.model.period):
+            return list(functions)
+        phases = [
+            substitute(functions, {self.model.state[-1]: wrap(period * k / 5)}) for k in range(5)
+        ]
+        return [total(same) / 5 for same in zip(*phases, strict=True)]
+
     def _from_coefficients(self) -> None:
-        model, a = self.model, self.model.variances
-        if all(entry.uniform for entry in model.diffusion_entries):
-            g = np.zeros((self.count, len(model.diffusion)))
-            for k, column in enumerate(model.diffusion):
-                g[list(column), k] = [entry.value for entry in column.values()]
-            g /= self.lengths
-            self.has_energy = bool(np.linalg.matrix_rank(g) == self.count)
-            if self.has_energy:
-                self._mix = -2 * np.linalg.inv(g @ g.T) / self.lengths.T
-        else:
-            rows = enumerate(zip(jacobian(a, model.state), model.drift, strict=True))
-            self._slopes = [(da.get(i, ZERO) - 2 * f) / a[i] for i, (da, f) in rows]
-            self.has_energy = True
+        model, a = self.model, self._over_a_period(self.model.variances)[: len(self.forces)]
+        self.has_energy = bool(np.all(self.at(a, self.points) > 0))
+        if not self.has_energy:
+            return
+        if (
+            all(len(column) == 1 for column in model.diffusion)
+            or not all(entry.op == "constant" for entry in model.diffusion_entries)
+            or model.parts
+        ):
+            rows = [{} for _ in a] if model.parts else jacobian(a, model.state)
+            parts = enumerate(zip(rows, self.forces, strict=True))
+            self._slopes = [(da.get(i, ZERO) - 2 * f) / a[i] for i, (da, f) in parts]
+            return
+        g = np.zeros((self.count, len(model.diffusion)))
+        for k, column in enumerate(model.diffusion):
+            g[list(column), k] = [entry.value for entry in column.values()]
+        g /= self.lengths
+        self.has_energy = bool(np.linalg.matrix_rank(g) == self.count)
+        if self.has_energy:
+            self._mix = -2 * np.linalg.inv(g @ g.T) / self.lengths.T
+
+    def folded(self, z: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Beyond a wall lies the mirror image. Returns the points inside, and each one's sense."""
+        if not self.model.has_walls:
+            return z, 1.0
+        low, high = self.walls
+        with np.errstate(invalid="ignore"):
+            offset, twice = z - low, 2 * (high - low)
+            offset = np.where(twice < np.inf, offset - twice * np.round(offset / twice), offset)
+            walled = low > -np.inf
+            return np.where(walled, low + np.abs(offset), z), np.where(walled & (offset < 0), -1, 1)
+
+    def physical(self, z: np.ndarray) -> np.ndarray:
+        """The whole state, with any momenta and clock at zero."""
+        return np.pad(
+            self.folded(z)[0] * self.lengths, ((0, self.model.dimension - len(z)), (0, 0))
+        )
 
     def at(self, functions: Sequence[Expr], z: np.ndarray) -> np.ndarray:
-        """With the momenta at zero."""
-        return self.model.at(
-            functions, [*z * self.lengths, *[0.0] * (self.model.dimension - len(z))]
-        )
+        return self.model.at(functions, self.physical(z))
 
     def slope(self, z: np.ndarray) -> np.ndarray:
         values = self.at(self._slopes, z)
-        return values * self.lengths if self._mix is None else self._mix @ values
+        return (
+            values * self._mix if self._mix.shape[1] == 1 else self._mix @ values
+        ) * self.folded(z)[1]
 
     def velocity(self, z: np.ndarray) -> np.ndarray:
-        return self.at(self.model.forces, z) / self.lengths
-
-    @cached_property
-    def energy(self) -> Expr | None:
-        """U as a formula, unless there is none or it is tilted round a circle."""
-        if (energy := self.model.energy) is None or not self.on_circle.any():
-            return energy
-        turns = np.random.default_rng(0).integers(1, 9, self.points.shape) * self.on_circle[:, None]
-        here, there = (self.at([energy], self.points + 2 * np.pi * n * turns) for n in (0, 1))
-        allowed = 1e-9 * np.ptp(here) + 1e-12 * np.abs(here).max()
-        return energy if np.abs(there - here).max() <= allowed else None
+        """Of Langevin dynamics, that of its overdamped limit."""
+        if isinstance(self.model, Langevin):
+            return -self.slope(z) * self.model.units.rate
+        return self.at(self.forces, z) / self.lengths * self.folded(z)[1]
 
     @cached_property
     def is_gradient(self) -> bool:
         """Whether the slope has no curl, so that U does not depend on the line taken."""
-        if self.model.energy is not None or not self.has_energy:
+        if self.energy is not None or not self.has_energy:
             return self.has_energy
         u, v = np.random.default_rng(1).normal(size=(2, *self.points.shape)) * 1e-5
         uv, vu = (
@@ -160,7 +195,7 @@ class Landscape:
     def settle(self, z: np.ndarray) -> np.ndarray:
         """The point of rest that each point runs down to, or NaN."""
         if self.is_gradient:
-            return descend(self.slope, z, self.moves)
+            return self.folded(descend(self.slope, z, self.moves))[0]
         z, tau = z.copy(), np.full(z.shape[1], 0.01 / self.model.units.rate)
         for _ in range(
             self.moves
@@ -174,7 +209,9 @@ class Landscape:
             if not np.any(moved > 1e-9):
                 break
         return np.where(
-            np.linalg.norm(self.velocity(z), axis=0) < 1e-3 * self.model.units.rate, z, np.nan
+            np.linalg.norm(self.velocity(z), axis=0) < 1e-3 * self.model.units.rate,
+            self.folded(z)[0],
+            np.nan,
         )
 
     def landmarks(self) -> np.ndarray:
@@ -185,9 +222,10 @@ class Landscape:
         which finds a product of features in separate coordinates.
         """
         found = [self.start]
-        for target in _targets([self.model.energy] if self.model.energy else self.model.drift):
-            gradient = jacobian([target], self.model.state)[0]
-            slopes = [gradient.get(i, ZERO) for i in range(self.count)]
+        for target in _targets(
+            [self.energy] if self.energy else self.forces, 48 if self.work < 2e4 else 4
+        ):
+            slopes = gradient(target, self.model.state[: len(self.forces)])
             if not all(slope.uniform for slope in slopes):
                 z = np.hstack([self.points[:, :2], found[-1][:, -1:]])
                 least = 1e-24 * np.nan_to_num(np.abs(self.at([target], z))).max()
@@ -196,17 +234,21 @@ class Landscape:
         return np.hstack(found)
 
     def _gradient(self, slopes: list[Expr], z: np.ndarray) -> np.ndarray:
-        return self.at(slopes, z) * self.lengths
+        return self.at(slopes, z) * self.lengths * self.folded(z)[1]
 
 
 def _targets(functions: Sequence[Expr], most: int = 48) -> list[Expr]:
     """What to minimise to reach each feature. Of many alike, a fixed sample is kept."""
     by_kind: dict[str, list[Expr]] = {}
     for e in walk(functions):
-        if e.args and not e.uniform and e.op not in ("add", "mul", "sin", "cos"):
-            u = e.args[0] - e.args[1] if e.op == "max" else e.args[e.op == "div"]
+        if e.args and not (e.uniform or e.length or e.op in (*REGROUPING, *_FEATURELESS)):
+            u = (
+                e.args[0] - e.args[1]
+                if e.op in ("max", "less", "logsumexp")
+                else e.args[e.op == "div"]
+            )
             by_kind.setdefault(e.op, []).append(-u if e.op in ("exp", "expm1") else u * u)
-    each = most // max(1, len(by_kind))
+    each = max(1, most // max(1, len(by_kind)))
     return [t for kind in by_kind.values() for t in kind[:: math.ceil(len(kind) / each)]]
 
 

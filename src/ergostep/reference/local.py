@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.formula.expression import Expr
+from ergostep.formula.expression import Expr, walk
 from ergostep.reference.draws import Rule, polynomial_rule, product, product_size
 from ergostep.reference.grid import Orders
 from ergostep.reference.jets import Expander, Jet
@@ -52,7 +52,8 @@ def expand_step(
     count = points.shape[1]
     operators: list[dict[Orders, np.ndarray]] = [{} for _ in range(highest + 1)]
     observables = np.zeros((highest + 1, len(functions), count))
-    rows = max(1, _CHUNK // len(weights))
+    longest = max(e.length or 1 for e in walk([*chain.next_state, *functions]))
+    rows = max(1, min(_CHUNK, 30 * _CHUNK // longest) // len(weights))
     for first in range(0, count, rows):
         part = slice(first, first + rows)
         moves, observed = _expand(chain, functions, points[:, part], nodes, highest)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ergostep.formula.derivative import jacobian
-from ergostep.formula.expression import ZERO, Expr, corners, total
+from ergostep.formula.expression import ZERO, Expr, corners, total, work
 from ergostep.model.sde import Langevin, Model
 from ergostep.reference.grid import Axis, Grid
 from ergostep.reference.wells import Well, find_wells
@@ -20,7 +20,7 @@ _NEGLIGIBLE, _HOT = 1e-12, 40
 def first_grid(model: Model, functions: Sequence[Expr]) -> Grid:
     cloud = model.sample(8) if model.on_torus else _settle(model)
     wells = [well for well in find_wells(model) if well.weight > _NEGLIGIBLE]
-    if wells and model.energy is not None and not model.on_torus:
+    if wells and model.energy is not None and not (model.on_torus or model.period):
         cloud = _thermal(model, model.energy, cloud, wells[0])
     least = {1: 16, 2: 8}.get(model.dimension, 5)
     # Observables with corners are projected, and need no grid of their own.
@@ -51,9 +51,9 @@ def _thermal(model: Model, energy: Expr, cloud: np.ndarray, well: Well) -> np.nd
     spreads, centre = well.spreads, np.zeros(model.dimension)
     centre[: model.positions] = well.position
     if isinstance(model, Langevin):
-        momenta = model.state[model.positions :]
-        energy += total(p * p for p in momenta) * (model.beta / model.mass / 2)
-        spreads = np.append(spreads, [math.sqrt(model.mass / model.beta)] * len(momenta))
+        pairs = zip(model.state[model.positions :], model.momentum_variances, strict=False)
+        energy += total(p * p / (2 * variance) for p, variance in pairs)
+        spreads = np.append(spreads, model.momentum_variances**0.5)
     cool = model.at([energy], cloud)[0] - model.at([energy], centre)[0] < _HOT
     if cool.all():
         return cloud
@@ -81,7 +81,7 @@ def _bandwidth(
     model: Model, functions: Sequence[Expr], through: np.ndarray, i: int, axis: Axis
 ) -> int:
     """The highest wavenumber along axis i that has 1% of some function's variation."""
-    count = 2**14
+    count = 2**14 if work(functions) < 1000 else 2**8
     points, share = np.repeat(through[:, :, None], count, axis=2), np.arange(count) / count
     points[i] = axis.low + axis.length * share
     window = 1.0 if axis.periodic else np.exp(-100 * (share - 0.5) ** 2)
@@ -106,7 +106,8 @@ def _settle(model: Model) -> np.ndarray:
     x = start * (np.arange(_PARTICLES) % 2) + lengths[:, None] * random.normal(
         size=(d, _PARTICLES)
     ) * np.geomspace(0.03, 30, _PARTICLES)
-    for count in range(_MOVES):
+    moves = _MOVES if work(slopes) < 1000 else _MOVES // 4
+    for count in range(moves):
         values = model.at([*model.drift, *slopes, *noise], x).T
         usable = np.abs(values).max(axis=1) < 1e100
         if not usable.any():
@@ -116,7 +117,7 @@ def _settle(model: Model) -> np.ndarray:
         slope = values[:, d : d + d * d].reshape(-1, d, d) * lengths / lengths[:, None]
         g = values[:, d + d * d :].reshape(len(f), d, -1) / lengths[:, None]
         rate = np.abs(np.linalg.eigvals(slope)).max(axis=1)
-        weight = 1.0 if count < _MOVES // 2 else 0.5
+        weight = 1.0 if count < moves // 2 else 0.5
         # A force that is constant in pieces has no slope, and sets its rate against the noise.
         typical = np.median(rate) or np.median(np.sum(f**2, axis=1)) / (
             np.median(np.sum(g**2, axis=(1, 2))) or np.inf

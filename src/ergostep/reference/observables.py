@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ergostep.formula.expression import Expr, corners, symbols_of
+from ergostep.formula.expression import JUMPS, Expr, corners, symbols_of
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Grid
 from ergostep.reference.operator import on_grid, require_finite
@@ -78,7 +78,7 @@ def observe(model: Model, functions: Sequence[Expr], grid: Grid, mass: np.ndarra
             values[k], cell = _project(model, function, grid)
             # A jump is misplaced by up to a fine cell. A corner costs the square of that.
             share = cell * mass.max() * grid.size
-            aliasing[k] = share if any(expr.op == "sign" for expr in found) else share**2
+            aliasing[k] = share if any(expr.op in JUMPS for expr in found) else share**2
     return centre(grid, mass, values, aliasing)
 
 

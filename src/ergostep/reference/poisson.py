@@ -67,6 +67,8 @@ def working_grid(model: Model, functions: Sequence[Expr], roughness: float = 1e-
             Cause.TOO_MANY_DIMENSIONS,
             f"a grid serves up to {GRID_DIMENSION}, and the model has {model.dimension}",
         )
+    if model.has_walls:
+        raise Unavailable(Cause.UNRESOLVED, "a Fourier grid has no walls")
     if not model.diffusion:
         raise Unavailable(Cause.NO_NOISE)
     grid = first_grid(model, functions)
@@ -176,6 +178,8 @@ def _slowest_rates(model: Model, solver: Solver) -> tuple[np.ndarray, float]:
     allowed = max(0.1, 10 * grid.roughness(solver.mass))
     slowest = np.lexsort((np.abs(values), np.round(-values.real / rate, 11)))[:_CANDIDATES]
     for i in slowest:
+        if model.period and abs(values[i].real) < 1e-6 * abs(values[i]):
+            continue  # The clock's own modes, which never decay and carry no memory.
         if grid.roughness(vectors[:, i].real + vectors[:, i].imag) < allowed:
             return np.array([max(0.0, -values[i].real), abs(values[i])]), rate
     return np.full(2, np.nan), rate

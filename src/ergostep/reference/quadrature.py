@@ -26,8 +26,9 @@ from scipy.special import logsumexp
 
 from ergostep.formula.derivative import jacobian
 from ergostep.formula.evaluate import evaluate
-from ergostep.formula.expression import ZERO, Expr, switches, symbols_of, total, walk
+from ergostep.formula.expression import ZERO, Expr, apply, switches, symbols_of, total, walk, work
 from ergostep.formula.interval import Interval, bounds, log_sizes
+from ergostep.formula.loops import entry, largest
 from ergostep.model.sde import Langevin, Model
 from ergostep.reference.landscape import landscape_of
 from ergostep.reference.wells import find_wells
@@ -46,6 +47,8 @@ def gibbs_means(model: Model, functions: Sequence[Expr]) -> list[tuple[float, fl
     """Each mean with its error. It is NaN if it could not be fixed to three digits."""
     if landscape_of(model).energy is None:
         raise Unavailable(Cause.UNRESOLVED, "the stationary law has no formula")
+    if model.positions > MAX_VARIABLES:
+        raise Unavailable(Cause.TOO_MANY_DIMENSIONS)
     groups: dict[tuple[tuple[int, ...], Expr | None], list[Expr]] = {}
     for phi in dict.fromkeys(functions):
         used = symbols_of([phi])
@@ -85,13 +88,11 @@ class _Integral:
             )
         U: Any = model.energy
         if isinstance(model, Langevin):
-            centre[model.positions :], width[model.positions :] = (
-                0,
-                (model.mass / model.beta) ** 0.5,
-            )
-            U += total(p * p for p in self.symbols[model.positions :]) * (
-                model.beta / model.mass / 2
-            )
+            n, variances = model.positions, model.momentum_variances
+            centre[n : 2 * n], width[n : 2 * n] = 0, variances**0.5
+            momenta = [i for i in variables if n <= i < 2 * n]
+            U += total(model.state[i] ** 2 / (2 * variances[i - n]) for i in momenta)
+        self.walls = model.walls[:, variables]
         # How many widths a well lies from the origin, which is how many ulps its shape is off.
         self.remoteness = max(
             (np.max(np.abs(w.position) / w.spreads) for w in wells if w.weight > 1e-9), default=0
@@ -107,21 +108,23 @@ class _Integral:
         self.formulas = [U, *(phi - c for phi, c in zip(functions, offsets, strict=True))]
         rows = jacobian(self.formulas, self.symbols)
         self.slopes = [row.get(i, ZERO) for row in rows for i in range(self.d)]
-        self.switches = [switches([formula]) for formula in self.formulas]
+        self.switches = [[_nearest_zero(e) for e in switches([f])] for f in self.formulas]
         self.nodes, self.weights = np.polynomial.legendre.leggauss(_NODES[self.d])
         last = np.polynomial.legendre.legvander(self.nodes, len(self.nodes) - 1)[:, -2:]
         self.last_modes = last * len(self.nodes)
 
     def means(self) -> list[tuple[float, float]]:
-        edges = [np.linspace(-np.pi, np.pi, 5) if circle else _EDGES for (circle,) in self.circle]
+        ends = np.arcsinh((self.walls - self.centre.T) / self.width.T).T
+        edges = [
+            np.linspace(-np.pi, np.pi, 5) if circle else np.unique(np.clip(_EDGES, *limit))
+            for (circle,), limit in zip(self.circle, ends, strict=True)
+        ]
         low, high = (
             np.array(np.meshgrid(*(e[part] for e in edges))).reshape(self.d, -1)
             for part in (slice(-1), slice(1, None))
         )
         cost = len(self.nodes) ** self.d + 30
-        budget = (
-            _WORK / cost / (len(walk([*self.formulas, *self.slopes])) + 20 * len(self.formulas))
-        )
+        budget = _WORK / cost / (work([*self.formulas, *self.slopes]) + 20 * len(self.formulas))
         boxes = self._measure(low, high)
         for _ in range(_ROUNDS):
             totals = logsumexp(boxes.log_size, axis=1, keepdims=True)
@@ -166,7 +169,8 @@ class _Integral:
         )
 
     def _measure(self, low: np.ndarray, high: np.ndarray) -> _Boxes:
-        size = max(1, _CHUNK // len(self.nodes) ** self.d // len(self.formulas))
+        longest = max(e.length or 1 for e in walk(self.formulas))
+        size = max(1, _CHUNK // max(longest, len(self.nodes) ** self.d * len(self.formulas)))
         firsts = range(0, low.shape[1], size)
         parts = [self._rule(low[:, i : i + size], high[:, i : i + size]) for i in firsts]
         return _Boxes(*(np.concatenate(same, -1) for same in zip(*parts, strict=True)))
@@ -268,3 +272,10 @@ def _halved(boxes: _Boxes, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack([low, np.where(cut, middle, low)]), np.hstack(
         [np.where(cut, middle, high), high]
     )
+
+
+def _nearest_zero(switch: Expr) -> Expr:
+    """A scalar whose range holds zero if that of any entry does."""
+    if not switch.length:
+        return switch
+    return entry(largest(-apply("abs", switch), np.zeros(switch.length, int), 1), 0)

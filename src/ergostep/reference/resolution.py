@@ -10,15 +10,27 @@ A defect in the drift acts as a kink. One in the energy means that the force mis
 """
 
 import math
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from ergostep.formula.derivative import along, jacobian
 from ergostep.formula.evaluate import evaluate
-from ergostep.formula.expression import ZERO, Expr, corners, symbol, symbols_of, walk
-from ergostep.model.sde import Langevin, Model
+from ergostep.formula.expression import (
+    JUMPS,
+    ONE,
+    ZERO,
+    Expr,
+    corners,
+    switches,
+    symbol,
+    symbols_of,
+    walk,
+    work,
+)
+from ergostep.formula.loops import spread
+from ergostep.model.sde import Langevin, Model, affordable_points
 from ergostep.model.smoothness import has_kink
 from ergostep.reference.landscape import landscape_of
 from ergostep.reference.wells import find_wells
@@ -38,20 +50,24 @@ class Resolution:
         """`states` is indexed [coordinate, state]."""
         self.method, self.h, self.model = method, h, method.chain.model
         chain, random = method.chain, np.random.default_rng(0)
-        count = int(np.clip(_WORK / len(walk(chain.next_state)), 64, 4096))
-        self.x = states[:, random.permutation(states.shape[1])[:count]]
-        point = dict(zip(self.model.state, self.x, strict=True))
-        point |= {xi: random.normal(size=self.x.shape[1]) for xi in chain.draws}
-        self.s = np.nan_to_num(evaluate(chain.next_state, point, h) - self.x, posinf=0, neginf=0)
+        count = int(np.clip(_WORK / work(chain.next_state), 8, 4096))
+        self.x = self.model.inside(states[:, random.permutation(states.shape[1])[:count]], 1e-9)
+        point = self.model.bind(self.x)
+        point |= {
+            xi: random.normal(size=(self.x.shape[1], *[xi.length or 0] * bool(xi.length)))
+            for xi in chain.draws
+        }
+        moved = np.nan_to_num(evaluate(chain.next_state, point, h), posinf=0, neginf=0)
+        self.s = self.model.inside(moved, 1e-9) - self.x
         self._rates: dict[tuple[int, ...], float] = {}
 
     def _defects(self, functions: Sequence[Expr]) -> tuple[np.ndarray, np.ndarray]:
         """Each function's change over each move, and (1)."""
         model, shares = self.model, np.linspace(0, 1, len(_SIMPSON))
-        move = {x: symbol(f"move_{x.value}") for x in model.state}
-        point = dict(zip(model.state, self.x[..., None] + self.s[..., None] * shares, strict=True))
-        point |= dict(zip(move.values(), self.s[..., None], strict=True))
-        values, slopes = np.split(evaluate([*functions, *along(functions, move)], point), 2)
+        move = {x: symbol(f"move_{x.value}", x.length) for x in model.state}
+        point = model.bind(self.x[..., None] + self.s[..., None] * shares)
+        point |= model.bind(self.s[..., None], list(move.values()))
+        values, slopes = np.split(evaluate([*functions, *_slopes(functions, move)], point), 2)
         change = values[..., -1] - values[..., 0]
         return np.nan_to_num(change), np.nan_to_num(change - slopes @ _SIMPSON)
 
@@ -71,32 +87,20 @@ class Resolution:
         model, n = self.model, len(used)
         drift = [model.drift[i] for i in used]
         if isinstance(model, Langevin) and self.method.scheme.exact_bath:
-            drift = [[*model.drift[: model.positions], *model.force][i] for i in used]
-        rows = jacobian(drift, [model.state[i] for i in used])
-        places = [(i, j) for i, row in enumerate(rows) for j in row]
-
-        def radii(points: np.ndarray) -> np.ndarray:
-            matrices = np.zeros((n, n, points.shape[1]))
-            values = model.at([rows[i][j] for i, j in places], points)
-            for (i, j), value in zip(
-                places, np.nan_to_num(values, posinf=0, neginf=0), strict=True
-            ):
-                matrices[i, j] = value * model.units.lengths[used[j]] / model.units.lengths[used[i]]
-            return np.abs(np.linalg.eigvals(matrices.T)).max(axis=1)
-
-        count = int(np.clip(1e7 / n**3, 2, 512))
-        rates = [np.quantile(radii(self.x[:, :count]), _QUANTILE)]
+            drift = [[*model.drift[: len(model.force)], *model.force, ONE][i] for i in used]
+        large = bool(model.parts) or (n > 3 and any(e.length for e in walk(drift)))
+        radii = partial(_radii_by_powers if large else _radii, model, drift, used)
+        count = int(np.clip(min(1e7 / n**3, 1e6 / work(drift)), 2, 512))
+        rates = [np.quantile(radii(self.x[:, : min(count, 8) if large else count]), _QUANTILE)]
         # A path that steps over a narrow well has few states in it, so each well counts too.
-        wells = [w for w in find_wells(model) if w.weight > _REAL_WEIGHT and n <= 64]
-        for well in wells if landscape_of(model).has_energy else []:
-            z = (
-                well.position[:, None]
-                + well.lengths[:, None] * np.hstack([well.axes, -well.axes]) / 2
-            )
-            rates.append(np.median(radii(np.pad(z, ((0, model.dimension - len(z)), (0, 0))))))
+        land, wells = landscape_of(model), [] if large or n > 64 else find_wells(model)
+        for well in (w for w in wells if w.weight > _REAL_WEIGHT and land.has_energy):
+            z = well.centre[:, None] + np.hstack([well.axes, -well.axes]) / 2
+            if np.all(land.folded(z)[1] > 0):
+                rates.append(np.median(radii(land.physical(z))))
         # A drift that jumps has no slope, and shows its rate across a move.
         if not isinstance(model, Langevin):
-            noisy = [i for i in used if model.variances[i] is not ZERO]
+            noisy = [i for i in used if model.variances[i] is not ZERO and not model.parts]
             defects, moves = self._of_coefficients[1][noisy], self.s[noisy]
             rates += list(np.nan_to_num(-np.sum(defects * moves, 1) / np.sum(moves**2, 1)))
         return float(max(rates))
@@ -109,7 +113,11 @@ class Resolution:
         unresolved = np.abs(defect).sum(axis=1) > _KINK_SHARE * np.abs(change).sum(axis=1)
         sizes = np.abs(model.at([*model.drift, *model.variances], self.x)).sum(axis=1)
         unresolved &= np.abs(defect).sum(axis=1) > 1e-9 * sizes
-        kinked = has_kink(model, [*model.drift, *model.diffusion_entries], self.x)
+        # A root that vanishes at a wall is the wall's business.
+        roots = set(switches(model.diffusion_entries)) if model.has_walls else set()
+        kinked = has_kink(
+            model, [*model.drift, *([] if roots else model.diffusion_entries)], self.x
+        )
         # A force that grows without bound at a cusp is worse than one that jumps.
         forces = np.abs(model.at(model.forces, self.x))
         cusp = kinked and any(e.op in ("div", "pow") for e in walk(model.forces))
@@ -117,12 +125,38 @@ class Resolution:
         return kinked or bool(unresolved.any()), cusp or bool(unresolved[model.dimension :].any())
 
     def kink_power(self, phi: Expr) -> float:
-        """The lowest power of the step that a kink may bring into the bias, or NaN for none."""
+        """The lowest odd power of the step that a kink or a wall brings in, or NaN for none."""
+        return float(np.fmin(self._kink_power(phi), self._wall_power))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _wall_power(self) -> float:
+        """Of the walls that the paths come near.
+
+        Where the noise does not vanish, projection errs as sqrt(h) and reflection as h. Where it
+        does, the density goes as the distance to the power nu - 1, with nu = 2 f / a', and the
+        steps go wrong within a distance h, which holds the mass h^nu.
+        """
+        model, powers = self.model, []
+        for side, sense in ((0, 1), (1, -1)):
+            near = np.abs(self.x - model.walls[side, :, None]) < 4 * np.abs(self.s)
+            for i in np.flatnonzero(near.any(axis=1))[:8]:
+                points = np.repeat(self.x[:, [np.argmax(near[i])]], 2, axis=1)
+                gap = 1e-7 * model.units.lengths[i]
+                points[i] = model.walls[side, i] + sense * gap * np.array([1, 2])
+                f, a = (model.at(c, points)[i] for c in (model.drift, model.variances))
+                if a[1] > 1.5 * a[0]:
+                    powers.append(max(0.05, round(2 * sense * f[0] * gap / (a[1] - a[0]), 2)))
+                else:
+                    powers.append(1.5 if self.method.boundary == "reflect" else 0.5)
+        return min(powers, default=math.nan)
+
+    def _kink_power(self, phi: Expr) -> float:
         kinked, severe = self._rough
         discrete = self.method.noise != "gaussian"
-        if severe or (discrete and any(e.op == "sign" for e in corners([phi]))):
+        if severe or (discrete and any(e.op in JUMPS for e in corners([phi]))):
             return 0.5
-        return 1.0 if kinked or has_kink(self.model, [phi], self.x) else math.nan
+        return 1.5 if kinked or has_kink(self.model, [phi], self.x) else math.nan
 
     @cached_property
     @np.errstate(all="ignore")
@@ -135,8 +169,9 @@ class Resolution:
             return OK
         # The share of a move over which the energy changes by kT, where it is steepest.
         x, s = (a[:, np.flatnonzero(missed)[:8], None] for a in (self.x, self.s))
-        profiles = self.model.at([energy], x + s * np.linspace(0, 1, 4097))[0]
-        share = min(0.5, 1 / (4096 * np.median(np.nanmax(np.abs(np.diff(profiles)), axis=1))))
+        count = affordable_points([energy], 4096, 2e6)
+        profiles = self.model.at([energy], x + s * np.linspace(0, 1, count + 1))[0]
+        share = min(0.5, 1 / (count * np.median(np.nanmax(np.abs(np.diff(profiles)), axis=1))))
         needed = self.h * share ** (1 if isinstance(self.model, Langevin) else 2)
         return Status(
             Cause.STIFF,
@@ -154,3 +189,34 @@ def _influencing(model: Model, phi: Expr) -> tuple[int, ...]:
         reached = [f[places[x]] for x in newest for f in (model.drift, model.variances)]
         newest = symbols_of(reached) - found
     return tuple(sorted(places[x] for x in found))
+
+
+def _slopes(functions: Sequence[Expr], move: Mapping[Expr, Expr]) -> list[Expr]:
+    return list(map(spread, along(functions, move), (f.length for f in functions)))
+
+
+def _radii(model: Model, drift: list[Expr], used: list[int], points: np.ndarray) -> np.ndarray:
+    """The spectral radius at each point, of the Jacobian among the parts `used`."""
+    rows, lengths = jacobian(drift, [model.state[i] for i in used]), model.units.lengths[used]
+    places = [(i, j) for i, row in enumerate(rows) for j in row]
+    matrices = np.zeros((len(used), len(used), points.shape[1]))
+    values = np.nan_to_num(model.at([rows[i][j] for i, j in places], points), posinf=0, neginf=0)
+    for (i, j), value in zip(places, values, strict=True):
+        matrices[i, j] = value * lengths[j] / lengths[i]
+    return np.abs(np.linalg.eigvals(matrices.T)).max(axis=1)
+
+
+def _radii_by_powers(
+    model: Model, drift: list[Expr], used: list[int], points: np.ndarray
+) -> np.ndarray:
+    """The same without a matrix: the growth of a vector to which the Jacobian is applied again."""
+    move = {x: symbol(f"move_{x.value}", x.length) for x in model.state}
+    rows = np.concatenate([np.arange(model.dimension)[model.spans[i]] for i in used])
+    slopes, lengths = _slopes(drift, move), model.units.lengths[rows, None]
+    v, growth = np.zeros_like(points), []
+    z = np.random.default_rng(0).normal(size=(len(rows), points.shape[1]))
+    for _ in range(20):
+        v[rows] = lengths * z / np.linalg.norm(z, axis=0)
+        z = evaluate(slopes, model.bind(points) | model.bind(v, list(move.values()))) / lengths
+        growth.append(np.log(np.linalg.norm(z, axis=0)))
+    return np.nan_to_num(np.exp(np.mean(growth[-10:], axis=0)), posinf=0)

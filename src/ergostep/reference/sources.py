@@ -16,6 +16,7 @@ from ergostep.reference.poisson import Solution, solve_poisson
 from ergostep.reference.quadrature import gibbs_means
 from ergostep.reference.solvers import Singular
 from ergostep.reference.tails import has_gap, law_status, tail_status
+from ergostep.reference.walls import WallSolution, solve_between_walls
 from ergostep.status import OK, Cause, Status, Unavailable
 
 
@@ -37,7 +38,7 @@ class Value:
 class Reference:
     values: list[Value]
     """One for each quantity."""
-    solution: Solution | None = None
+    solution: Solution | WallSolution | None = None
     """The Poisson solve on a grid, where there is one. It leaves out quantities with no mean."""
 
 
@@ -48,7 +49,8 @@ class Source(Protocol):
 
 def poisson(model: Model, quantities: Sequence[Quantity]) -> Reference:
     try:
-        solution = solve_poisson(model, [quantity.function for quantity in quantities])
+        solve = solve_between_walls if model.has_walls else solve_poisson
+        solution = solve(model, [quantity.function for quantity in quantities])
     except Singular:
         # Noise in every direction makes the measure unique, and a box can make false null vectors.
         if model.on_torus and check_hormander(model).depth != 0:

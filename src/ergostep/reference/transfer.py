@@ -86,6 +86,7 @@ class Transfer:
         """Roughly the seconds that the matrix takes."""
         pairs = 3e-10 if self.C_xy is ZERO else 6e-9
         per_node = 1e-8 * sum(self.grid.shape) + pairs * self.grid.size + 2e-7
+        per_node += 3e-9 * sum(e.length or 0 for e in walk(self.m))
         return self.grid.size * product_size(self._rules) * per_node
 
     def _parts(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:

@@ -19,6 +19,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import softmax
 
+from ergostep import limits
 from ergostep.formula.expression import Expr
 from ergostep.model.sde import Model
 from ergostep.reference.landscape import Landscape, landscape_of
@@ -26,6 +27,8 @@ from ergostep.reference.landscape import Landscape, landscape_of
 _STARTS, _MOST_WELLS, _SOFT_DIRECTIONS, _QUENCHES = 192, 24, 8, 48
 # In units of kT. Anything lower is crossed at once.
 _BARRIER = 1.0
+# Points that are run downhill together, times operations in the force.
+_WORK = 1e6
 _RADII = np.append(0, 2.0 ** np.arange(-40, 24, 0.25))
 _HALF = np.union1d(2.0 ** np.arange(-30, -1), np.linspace(0, 0.5, 33))
 _SEGMENT = np.union1d(_HALF, 1 - _HALF)
@@ -58,7 +61,9 @@ class Well:
 def find_wells(model: Model) -> list[Well]:
     """The heaviest first. With no energy to weigh them by, attractors count alike."""
     land, random = landscape_of(model), np.random.default_rng(0)
-    count = _STARTS if land.count <= 64 else _STARTS // 4
+    if land.count > limits.WRITTEN_OUT_DIMENSION:
+        return []
+    count = int(np.clip(_WORK / land.work, 4, _STARTS if land.count <= 64 else _STARTS // 4))
     scatter = random.normal(size=(land.count, count)) * np.geomspace(0.01, 1e3, count)
     marks = land.landmarks()
     starts = [
@@ -74,7 +79,7 @@ def find_wells(model: Model) -> list[Well]:
     energies = _energies(land, ends)
     order = np.argsort(energies, kind="stable")[: np.isfinite(energies).sum()]
     ends, energies, wells = ends[:, order], energies[order], list[Well]()
-    while ends.size and len(wells) < _MOST_WELLS:
+    while ends.size and len(wells) < np.clip(_WORK / 4 / land.work, 4, _MOST_WELLS):
         wells.append(_well(land, ends[:, 0], energies[0]))
         apart = ~_joined(land, ends[:, :1], ends)
         apart[0] = False
@@ -106,7 +111,9 @@ def _joined(land: Landscape, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Whether each pair of points of rest lies in one well."""
     if not land.has_energy:
         return np.linalg.norm(land.between(a, b), axis=0) < 0.05
-    profiles = _profiles(land, a, b, _SEGMENT if land.count <= 16 else np.linspace(0, 1, 17))
+    profiles = _profiles(
+        land, a, b, _SEGMENT if land.count <= 16 and land.work < 1e4 else np.linspace(0, 1, 17)
+    )
     # A narrow pit beside the way is a well of its own, though its rim is no barrier.
     outer = np.maximum(profiles[:, 0], profiles[:, -1])
     pit = np.minimum(profiles[:, 0], profiles[:, -1]) < outer - _BARRIER
@@ -122,10 +129,16 @@ def _well(land: Landscape, centre: np.ndarray, energy: float) -> Well:
     hessian = np.nan_to_num(land.slope(z + 1e-6 * np.eye(n)) - land.slope(z - 1e-6 * np.eye(n)))
     curvatures, e = np.linalg.eigh((hessian + hessian.T) / 4e-6)
     s = np.maximum(curvatures, 1e-2) ** -0.5
+    if land.work > _WORK / 100:
+        return Well(centre, e * s, land.lengths[:, 0], float(np.log(s).sum() - energy))
     soft = e[:, :_SOFT_DIRECTIONS]
     directions = np.hstack([soft, -soft])
     u = np.nan_to_num(land.rise(z, directions, _RADII), nan=np.inf, neginf=0)
     turned = np.abs(directions[land.on_circle]).max(axis=0, initial=0)[:, None] * _RADII > np.pi
+    line = z[..., None] + directions[..., None] * _RADII
+    turned |= np.any(
+        (line < land.walls[0, ..., None] - 1e-6) | (line > land.walls[1, ..., None] + 1e-6), axis=0
+    )
     beyond = np.logical_or.accumulate((np.maximum.accumulate(u, axis=1) - u > 0.1) | turned, axis=1)
     sides = np.trapezoid(np.where(beyond, 0.0, np.exp(-np.maximum(u, -_BARRIER))), _RADII)
     s[:_SOFT_DIRECTIONS] = sides.reshape(2, -1).sum(axis=0) / math.sqrt(2 * math.pi)
@@ -188,7 +201,8 @@ def _visits(
         inside.append(distances.min() < 0.25)
     if all(inside):
         return np.array(inside), None
-    typical = np.random.default_rng(0).integers(z.shape[1], size=_QUENCHES)
+    quenches = int(np.clip(_WORK / 2 / land.work, 4, _QUENCHES))
+    typical = np.random.default_rng(0).integers(z.shape[1], size=quenches)
     ends = land.settle(z[:, [*typical, *nearest]])
     rested = np.flatnonzero(np.isfinite(ends).all(axis=0))
     if not rested.size:
@@ -199,8 +213,8 @@ def _visits(
     for closest in np.argsort(gaps, axis=0)[:3]:
         joined = _joined(land, centres[:, closest], ends) & unlisted
         visited[closest[joined]], unlisted = True, unlisted & ~joined
-    unlisted &= rested < _QUENCHES
-    return visited, ends[:, np.argmax(unlisted)] if unlisted.sum() > _QUENCHES / 4 else None
+    unlisted &= rested < quenches
+    return visited, ends[:, np.argmax(unlisted)] if unlisted.sum() > quenches / 4 else None
 
 
 def _mean_in(land: Landscape, well: Well, functions: Sequence[Expr]) -> np.ndarray:

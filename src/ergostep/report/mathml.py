@@ -6,8 +6,8 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ergostep.formula.parser import Term, normalise, parse
-from ergostep.study.schema import ModelSpec
+from ergostep.formula.parser import Term, parse
+from ergostep.study.schema import DataSpec, Extent, ModelSpec, Parameter
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lamda mu nu xi pi rho sigma tau phi chi "
@@ -45,7 +45,11 @@ def _fenced(inner: Markup) -> Markup:
 
 
 def _factor(term: Term) -> Markup:
-    return _fenced(_term(term)) if term.kind in ("add", "negate", "sum") else _term(term)
+    return (
+        _fenced(_term(term))
+        if term.kind in ("add", "negate", "sum", "compare", "logsumexp")
+        else _term(term)
+    )
 
 
 def _product(factors: list[Term]) -> Markup:
@@ -63,7 +67,14 @@ def _term(term: Term) -> Markup:
     if kind in ("number", "name"):
         return _tag("mn", term.text) if kind == "number" else _name(term.text)
     if kind == "index":
-        return _tag("msub", _name(term.text), _term(args[0]))
+        return _tag("msub", _name(term.text), _row(_sign(",").join(map(_term, args))))
+    if kind == "compare":
+        return _row(
+            _term(args[0]), _sign({"<=": "≤", ">=": "≥"}.get(term.text, term.text)), _term(args[1])
+        )
+    if kind == "logsumexp":
+        summed = Term("sum", term.text, (Term("call", "exp", args[:1]), *args[1:]))
+        return _row(_tag("mi", "log"), _term(summed))
     if kind == "negate":
         return _row(
             Markup('<mo form="prefix">−</mo>'),
@@ -71,10 +82,12 @@ def _term(term: Term) -> Markup:
         )
     if kind == "add":
         rest = (
-            _sign("−") + _factor(a.args[0]) if a.kind == "negate" else _sign("+") + _term(a)
+            _sign("−") + _factor(a.args[0])
+            if a.kind == "negate"
+            else _sign("+") + (_factor if a.kind == "compare" else _term)(a)
             for a in args[1:]
         )
-        return _row(_term(args[0]), *rest)
+        return _row((_factor if args[0].kind == "compare" else _term)(args[0]), *rest)
     if kind == "mul":
         above = [a for a in args if a.kind != "invert"]
         below = [a.args[0] for a in args if a.kind == "invert"]
@@ -104,7 +117,7 @@ def formula(text: str) -> Markup:
 
 
 def definition(name: str, text: str) -> Markup:
-    return _math(_name(normalise(name)), _sign("="), _term(parse(text)))
+    return _math(_term(parse(name)), _sign("="), _term(parse(text)))
 
 
 def _d(name: Markup) -> Markup:
@@ -132,19 +145,63 @@ def _scaled(text: str) -> Markup:
 def equations(spec: ModelSpec) -> Iterator[Markup]:
     """The model as its file gives it."""
     noise = _name("W")
-    if spec.kind == "overdamped":
-        yield _differential("X", "-grad(V)", [(noise, "sqrt(2/beta)")])
+    force = "-grad(V) + F" if spec.force else "-grad(V)"
+    dragged = "friction" in spec.model_fields_set
+    if spec.kind == "overdamped" and dragged:
+        yield _differential("X", f"({force})/gamma", [(noise, "sqrt(2/(beta*gamma))")])
+    elif spec.kind == "overdamped":
+        yield _differential("X", force, [(noise, "sqrt(2/beta)")])
     elif spec.kind == "langevin":
         yield _differential("q", "p/m", [])
-        yield _differential("p", "-grad(V) - gamma*p", [(noise, "sqrt(2*gamma*m/beta)")])
+        yield _differential("p", f"{force} - gamma*p", [(noise, "sqrt(2*gamma*m/beta)")])
     if spec.kind:
         yield definition("V", spec.potential or "0")
-        constants = {"beta": spec.beta} | (
-            {"gamma": spec.friction, "m": spec.mass} if spec.kind == "langevin" else {}
+        constants = {"F": spec.force or {}, "beta": spec.beta}
+        constants |= {"gamma": spec.friction} if dragged or spec.kind == "langevin" else {}
+        constants |= {"m": spec.mass} if spec.kind == "langevin" else {}
+        for name, given in constants.items():
+            pairs = (
+                {name: given}
+                if isinstance(given, str)
+                else {f"{name}[{k}]": v for k, v in given.items()}
+            )
+            yield from (definition(key, text) for key, text in pairs.items() if text != key)
+    else:
+        yield from _by_coordinate(spec)
+    yield from (definition(key, text) for key, text in spec.definitions.items())
+
+
+def parameter(name: str, given: Parameter) -> Markup:
+    if isinstance(given, str):
+        return definition(name, given)
+    if isinstance(given, DataSpec):
+        text = (
+            f"column {given.column} of {given.file}"
+            if given.column
+            else f"the matrix in {given.file}"
         )
-        yield from (definition(name, text) for name, text in constants.items() if text != name)
-        return
+        return _math(_term(parse(name)), _sign("="), _tag("mtext", text))
+    return _math(_term(parse(name)), _sign("="), _listed(given))
+
+
+def _listed(given: Any) -> Markup:
+    if isinstance(given, str):
+        return _term(parse(given))
+    return _fenced(_sign(",").join([*map(_listed, given[:8]), *[_sign("…")] * (len(given) > 8)]))
+
+
+def extent(given: Extent) -> Markup:
+    """Where a coordinate lives, as the end of a sentence."""
+    if isinstance(given, list):
+        return Markup("lies between walls at {} and {}").format(*map(formula, given))
+    words = {"real": "is on the real line", "positive": "is positive"}.get(given.casefold())
+    return Markup(words) if words else Markup("has the period {}").format(formula(given))
+
+
+def _by_coordinate(spec: ModelSpec) -> Iterator[Markup]:
     drift, diffusion = spec.drift or {}, spec.diffusion or {}
+    if isinstance(diffusion, str):
+        diffusion = {name: {f"W[{name}]": diffusion} for name in drift}
     for name in drift | diffusion:
         row = _entry(diffusion, name)
         entries = [(_process(key, len(row)), text) for key, text in row.items() if text != "0"]

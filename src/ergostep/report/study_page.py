@@ -102,9 +102,9 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
     remarks = [sentence(hormander.description or "")]
     if not study.model.on_torus:
         remarks.append(
-            "The theory is proved on the torus. This model has a coordinate on the real line, so "
-            "it lies outside what is proved: results rest on the stationary law having light "
-            "tails, and on the scheme staying stable."
+            "The theory is proved on the torus. This model has a coordinate on a line or between "
+            "walls, so it lies outside what is proved: results rest on the stationary law having "
+            "light tails, and on the scheme staying stable."
         )
     if math.isnan(reference.spectral_gap) and not reference.status.faults_model:
         remarks.append(
@@ -116,11 +116,13 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
     return {
         "equations": list(mathml.equations(spec.model)),
         "parameters": [
-            mathml.definition(name, text) for name, text in spec.model.parameters.items()
+            mathml.parameter(name, text) for name, text in spec.model.parameters.items()
         ],
         "state": [
-            (name, None if text.casefold() == "real" else mathml.formula(text))
-            for name, text in spec.model.state.items()
+            (name, mathml.extent(given))
+            for name, given in (
+                spec.model.state | ({"t": spec.model.period} if spec.model.period else {})
+            ).items()
         ],
         "observables": [
             (name, mathml.formula(entry.formula)) for name, entry in spec.observables.items()

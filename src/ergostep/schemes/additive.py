@@ -8,7 +8,7 @@ import numpy as np
 
 from ergostep.formula.derivative import jacobian
 from ergostep.formula.expression import ZERO
-from ergostep.model.sde import Model
+from ergostep.model.sde import Langevin, Model
 from ergostep.schemes.scheme import NotApplicable, Scheme
 from ergostep.schemes.stages import Stages, Vector
 
@@ -37,6 +37,8 @@ def leimkuhler_matthews(s: Stages) -> Vector:
 
 def is_gradient(model: Model) -> bool:
     """Whether f = -a grad V for a potential V on the model's own space, with a constant."""
+    if model.parts:
+        return model.gibbs and not isinstance(model, Langevin)
     d, points = model.dimension, model.sample(2)
     a = np.zeros((d, d))
     for (i, j), value in zip(
@@ -64,7 +66,7 @@ def is_gradient(model: Model) -> bool:
 
 
 SCHEMES = [
-    Scheme("heun", heun, order=2, cost="f twice", needs="additive noise"),
+    Scheme("heun", heun, order=2, cost="f twice", needs="additive noise", entrywise=True),
     Scheme(
         "leimkuhler_matthews",
         leimkuhler_matthews,
@@ -72,5 +74,6 @@ SCHEMES = [
         cost="f once",
         needs="additive noise; order 1 unless the drift is a gradient",
         reaches_order=is_gradient,
+        entrywise=True,
     ),
 ]

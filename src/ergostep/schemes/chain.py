@@ -48,7 +48,7 @@ class Chain:
     def name(self) -> str:
         """A digest of its mathematics. No name of the user's, and no source code, goes into it."""
         return digest(
-            [coordinate.space.period for coordinate in self.model.coordinates],
+            [space.period for space in self.model.spaces],
             [(xi.value, noise) for xi, noise in self.draws.items()],
             fingerprint(self.next_state),
             fingerprint(self.summed),

@@ -5,14 +5,15 @@ from those to the state. Operations between vectors go entry by entry.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ergostep.errors import suggest
-from ergostep.formula.arithmetic import Symbolic
+from ergostep.formula.arithmetic import NAMED, Arithmetic, Definition, Frame
 from ergostep.formula.expression import ZERO, Expr, wrap
 from ergostep.formula.functions import FUNCTIONS
 from ergostep.formula.parser import NAME, FormulaError, Term, names_in, normalise, parse
@@ -43,10 +44,12 @@ def _describe(value: Any) -> str:
     return "a matrix" if isinstance(value, Matrix) else "a scalar"
 
 
-class _Algebra(Symbolic):
-    def __init__(self, stages: Stages, parameters: dict[str, float]) -> None:
-        self.stages = stages
-        super().__init__({**parameters, "X": _Vector(stages.x, "state"), "h": stages.h})
+class _Algebra(Arithmetic):
+    def __init__(self, stages: Stages, names: Mapping[str, Any]) -> None:
+        """`names` are the study's. Its coordinates are seen only through definitions."""
+        self.stages, self.study = stages, Arithmetic(names)
+        given = {k: v for k, v in names.items() if isinstance(v, float | np.ndarray | Definition)}
+        super().__init__({**given, "X": _Vector(stages.x, "state"), "h": stages.h})
 
     def lookup(self, name: str) -> Any:
         if name not in self.names and (draw := _DRAW.fullmatch(name)):
@@ -74,7 +77,7 @@ class _Algebra(Symbolic):
 
     def total(self, values: Sequence[Any]) -> Any:
         if not values or not all(isinstance(value, Matrix) for value in values):
-            return self._entrywise(lambda *row: Symbolic.total(self, row), values)
+            return self._entrywise(lambda *row: Arithmetic.total(self, row), values)
         columns = zip(*(matrix.columns for matrix in values), strict=True)
         sums = [{i: sum((c[i] for c in same), ZERO) for i in same[0]} for same in columns]
         return Matrix(values[0].height, sums)
@@ -95,9 +98,20 @@ class _Algebra(Symbolic):
             return self.multiply(left, self.divide(1.0, right))
         return self._entrywise(super().divide, [left, right])
 
+    def operate(self, name: str, args: Sequence[Any]) -> Any:
+        return self._entrywise(lambda *row: Arithmetic.operate(self, name, row), args)
+
+    def expand(self, name: str, args: Sequence[Any], frame: Frame) -> Any:
+        return self._entrywise(lambda *row: self.study.expand(name, row, frame), args)
+
+    def as_expression(self, value: Any) -> Expr:
+        if not isinstance(value, float | Expr):
+            raise FormulaError(f"a long sum needs scalar terms, and these are {_describe(value)}.")
+        return wrap(value)
+
     def call(self, name: str, args: Sequence[Any]) -> Any:
         if name not in _ARITY:
-            return self._entrywise(lambda *row: Symbolic.call(self, name, row), args)
+            return super().call(name, args)
         if len(args) != _ARITY[name]:
             raise FormulaError(
                 "write f(Y), g(Y), or df(Y, V) and dg(Y, V) for their slopes along V."
@@ -142,11 +156,21 @@ def _mismatch(values: Sequence[Any]) -> FormulaError:
     return FormulaError(f"cannot combine {kinds}. Noise enters the state as g(X)*dW.")
 
 
+def is_entrywise(texts: Sequence[str]) -> bool:
+    """Whether no stage is implicit or takes a slope. One that cannot be read is reported later."""
+    for text in texts:
+        name, _, formula = normalise(text).partition("=")
+        with suppress(FormulaError):
+            if {name.strip(), "df", "dg"} & names_in(parse(formula), NAMED):
+                return False
+    return True
+
+
 def run_stages(
-    texts: Sequence[str], observe: str | None, parameters: dict[str, float], s: Stages
+    texts: Sequence[str], observe: str | None, names: Mapping[str, Any], s: Stages
 ) -> Vector:
     """The last stage is the next state. A stage with its own name on the right is implicit."""
-    algebra = _Algebra(s, parameters)
+    algebra = _Algebra(s, names)
     index: int | None = None
     try:
         for index in range(len(texts)):

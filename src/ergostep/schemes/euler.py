@@ -24,7 +24,7 @@ def implicit_euler(s: Stages) -> Vector:
 
 
 SCHEMES = [
-    Scheme("euler", euler, order=1, cost="f and g once"),
+    Scheme("euler", euler, order=1, cost="f and g once", entrywise=True),
     Scheme("split_step", split_step, order=1, cost="a Newton solve, g once"),
     Scheme("implicit_euler", implicit_euler, order=1, cost="a Newton solve, g once"),
 ]

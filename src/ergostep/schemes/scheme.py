@@ -31,6 +31,8 @@ class Scheme:
     """Whether `order` holds on a model. Where it does not, the order is 1."""
     exact_bath: bool = False
     """Whether it solves the friction exactly, which then need not be small next to 1/step."""
+    entrywise: bool = False
+    """Whether it needs only values of f and g, and so can treat a family as one array."""
     built_in: bool = True
 
     def declared_order(self, model: Model, noise: str) -> int | None:
@@ -42,9 +44,13 @@ class Scheme:
             else 1
         )
 
-    def apply(self, model: Model, noise: str) -> "Method":
-        stages = Stages(model, noise)
-        return Method(self, noise, stages.finish(self.stages(stages)))
+    def apply(self, model: Model, noise: str, boundary: str = "reflect") -> "Method":
+        if model.parts and not self.entrywise:
+            raise NotApplicable(
+                "it needs each coordinate written out, and here there are too many."
+            )
+        stages = Stages(model, noise, boundary)
+        return Method(self, noise, stages.finish(self.stages(stages)), boundary)
 
 
 @dataclass(frozen=True)
@@ -52,10 +58,12 @@ class Method:
     scheme: Scheme
     noise: str
     chain: Chain
+    boundary: str = "reflect"
 
     @property
     def key(self) -> MethodKey:
-        return MethodKey(self.scheme.name, self.noise)
+        suffix = "" if self.boundary == "reflect" else f"_{self.boundary}"
+        return MethodKey(self.scheme.name + suffix, self.noise)
 
     @property
     def even(self) -> bool:

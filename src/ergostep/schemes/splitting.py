@@ -10,12 +10,10 @@ Each letter is solved exactly over its share t of the step: h over the number of
 import re
 from functools import partial
 
-import numpy as np
-
 from ergostep.formula.expression import apply
 from ergostep.model.sde import Langevin
 from ergostep.schemes.scheme import NotApplicable, Scheme
-from ergostep.schemes.stages import Stages, Vector
+from ergostep.schemes.stages import Stages, Vector, vector
 
 NEEDS = "kind: langevin"
 
@@ -37,17 +35,23 @@ def _split(word: str, s: Stages) -> Vector:
             f"its word has no {missing[0].upper()}, so it leaves out that part of the dynamics and "
             "samples another law. Use each of A, B and O."
         )
-    q, p = np.split(s.x, 2)
+    n, y = len(model.force), s.x.copy()
+    q, p, clock = slice(n), slice(n, 2 * n), slice(2 * n, None)
     for letter in word:
         t = s.h / word.count(letter)
         if letter == "a":
-            q = q + t / model.mass * p
+            y[q] += vector(t / mass for mass in model.mass) * y[p]
+            y[clock] += t
+            y = s.confine(y)
         elif letter == "b":
-            p = p + t * s.at(model.force, np.concatenate([q, p]))
+            y[p] += t * s.at(model.force, y)
         else:
-            variance = -apply("expm1", -2 * model.friction * t) * (model.mass / model.beta)
-            p = p * apply("exp", -model.friction * t) + s.draw() * apply("sqrt", variance)
-    return np.concatenate([q, p])
+            # A position with no friction has no Wiener process.
+            for (k,), xi in zip(model.diffusion, s.draw(), strict=True):
+                mass, friction, beta = (c[k - n] for c in (model.mass, model.friction, model.beta))
+                variance = -apply("expm1", -2 * friction * t) * (mass / beta)
+                y[k] = y[k] * apply("exp", -friction * t) + xi * apply("sqrt", variance)
+    return y
 
 
 def splitting(word: str) -> Scheme:
@@ -62,4 +66,5 @@ def splitting(word: str) -> Scheme:
         needs=NEEDS,
         even=symmetric,
         exact_bath=True,
+        entrywise=True,
     )

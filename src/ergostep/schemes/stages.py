@@ -11,13 +11,17 @@ from ergostep.formula.expression import (
     STEP,
     ZERO,
     Expr,
+    apply,
+    lift_roots,
     substitute,
     symbol,
     symbols_of,
     total,
 )
 from ergostep.formula.implicit import fixed_point
-from ergostep.model.sde import Column, Model
+from ergostep.formula.loops import spread
+from ergostep.model.sde import Column, Langevin, Model
+from ergostep.model.space import Segment, Space
 from ergostep.schemes.chain import Chain
 
 _UNLIKE = 1e4
@@ -59,13 +63,15 @@ class Stages:
     h = STEP
     sqrt_h = ROOT_STEP
 
-    def __init__(self, model: Model, noise: str) -> None:
-        self.model = model
+    def __init__(self, model: Model, noise: str, boundary: str = "reflect") -> None:
+        self._given, self._boundary = model, boundary
+        self.model = _seen_from_inside(model)
         self.x = vector(model.state)
         self.observed = self.x
         self._noise = noise
         self._draws: dict[Expr, str] = {}
         self._solves = 0
+        self._inside: set[Expr] = set()
 
     def at(self, functions: Sequence[Expr], y: Vector) -> Vector:
         return vector(substitute(functions, dict(zip(self.x, y, strict=True))))
@@ -85,8 +91,9 @@ class Stages:
 
     def draw(self, count: int | None = None, noise: str | None = None) -> Vector:
         """Fresh variables of mean 0 and variance 1, by default one for each Wiener process."""
-        count = len(self.model.diffusion) if count is None else count
-        fresh = [symbol(f"xi{len(self._draws) + k}") for k in range(count)]
+        lengths = [max(e.length or 0 for e in c.values()) or None for c in self.model.diffusion]
+        lengths = lengths if count is None else [None] * count
+        fresh = [symbol(f"xi{len(self._draws) + k}", n) for k, n in enumerate(lengths)]
         self._draws |= dict.fromkeys(fresh, noise or self._noise)
         return vector(fresh)
 
@@ -97,7 +104,7 @@ class Stages:
         """The y near `guess` with y = image(y)."""
         self._solves += 1
         y = vector(symbol(f"y{self._solves}_{i}") for i in range(len(guess)))
-        lengths = self.model.units.lengths
+        lengths = self._given.units.lengths
         if lengths.max() < _UNLIKE * lengths.min():
             return vector(fixed_point(list(y), list(image(y)), list(guess)))
         # Newton's tests add up the coordinates, so each is put in its own unit.
@@ -107,7 +114,44 @@ class Stages:
             * units
         )
 
+    def confine(self, y: Vector) -> Vector:
+        """y after the boundary rule. At a wall, a momentum turns round or is lost."""
+        y, n = y.copy(), len(self.model.forces)
+        for i, space in enumerate(self.model.spaces):
+            if (
+                isinstance(space, Segment)
+                and self._boundary != "truncate"
+                and y[i] not in self._inside
+            ):
+                inside, sense = space.reflected(y[i])
+                if self._boundary == "project":
+                    inside = space.nearest(y[i])
+                    sense = 1 - apply("less", ZERO, apply("abs", inside - y[i]))
+                if isinstance(self.model, Langevin):
+                    y[n + i] *= sense
+                y[i] = inside
+                self._inside.add(inside)
+        return y
+
     def finish(self, next_state: Vector) -> Chain:
+        next_state = vector(map(spread, next_state, (x.length for x in self.x)))
+        next_state = self.confine(next_state)
+        if self._boundary == "truncate":
+            self.observed = vector(map(_nearest, self.model.spaces, self.observed))
+        elif any(a is not b for a, b in zip(self.observed, self.x, strict=True)):
+            self.observed = self.confine(self.observed)
         used = symbols_of([*next_state, *self.observed])
         draws = {xi: noise for xi, noise in self._draws.items() if xi in used}
-        return Chain(self.model, tuple(next_state), tuple(self.observed), draws)
+        return Chain(self._given, tuple(next_state), tuple(self.observed), draws)
+
+
+def _nearest(space: Space, x: Expr) -> Expr:
+    return space.nearest(x) if isinstance(space, Segment) else x
+
+
+def _seen_from_inside(model: Model) -> Model:
+    """Beyond a wall, where a stage may land, coefficients are those at the nearest point inside."""
+    if not model.has_walls:
+        return model
+    nearest = dict(zip(model.state, map(_nearest, model.spaces, model.state), strict=True))
+    return model.with_coefficients(lambda functions: substitute(lift_roots(functions), nearest))

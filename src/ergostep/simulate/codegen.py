@@ -1,10 +1,11 @@
 """The source of a kernel, generated from a chain. No text of the user's goes into it."""
 
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
 from textwrap import indent
 
 from ergostep.formula.expression import (
+    REGROUPING,
     ROOT_STEP,
     STEP,
     Expr,
@@ -16,6 +17,7 @@ from ergostep.formula.expression import (
 )
 from ergostep.schemes.chain import Chain
 from ergostep.simulate.kernel import Kernel
+from ergostep.simulate.loops import LoopPrinter, Memory, Place, is_hoisted, loaded, stored
 from ergostep.simulate.printer import NO_VECTOR_FORM, Printer
 
 # Rows of noise drawn at a time: few enough to stay in the first-level cache.
@@ -27,8 +29,10 @@ _DIVERGED = 1e15
 _LARGE = 1e6
 # Rough cost of an operation, in multiply-adds.
 _COSTS = {"add": 1, "mul": 0.5, "div": 4, "sqrt": 8, "sin": 20, "cos": 20, "root": 0}
+_COSTS |= dict.fromkeys([*REGROUPING, "less", "where", "floor"], 1)
 _NOISE_COSTS = {"gaussian": 35, "three_point": 14, "two_point": 3}
-_NOT_LANES = {"abs", "load", "max", "range", "splat", "store"}
+_DECREASING = ["h = step * (first + n + 1.0) ** -decay", "sqrt_h = math.sqrt(h)"]
+_NOT_LANES = {"abs", "float", "int", "load", "max", "range", "splat", "store"}
 
 _TEMPLATE = '''\
 import math
@@ -67,6 +71,8 @@ def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
     """
     model, d = chain.model, chain.model.dimension
     outputs = reuse_angles([*chain.next_state, *chain.summed])
+    if any(expr.length for expr in _all_parts(outputs)):
+        return _with_loops(chain, outputs, decreasing)
     next_state, accumulators = outputs[:d], outputs[d:]
     carry = {} if decreasing else carried(model.state, next_state, outputs)
     outputs += carry.values()
@@ -89,17 +95,14 @@ def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
 
     body = outer.scope({xi: xi.value for xi in chain.draws} | dict(zip(carry, kept, strict=True)))
     if decreasing:
-        body.lines += ["h = step * (first + n + 1.0) ** -decay", "sqrt_h = math.sqrt(h)"]
+        body.lines += _DECREASING
     body.lines += loads
     values = body.emit(outputs)
     values = [f"splat({v})" if e.uniform else v for v, e in zip(values, outputs, strict=True)]
     body.lines += [f"{name} = {name} + {v}" for name, v in zip(sums, values[d:], strict=False)]
     body.lines += _assign_together(state + kept, values[:d] + values[d + len(sums) :])
 
-    after = ["extent = splat(0.0)"]
-    for i, name in enumerate(sums):
-        row = f"sums, {len(sums)} * block + {i}"
-        after += [f"store({row}, load({row}) + {name})", f"extent = fma(0.0, {name}, extent)"]
+    after = _totals(sums)
     for x, coordinate in zip(state, model.coordinates, strict=True):
         after += coordinate.space.keep_inside(x)
         after += [f"extent = extent + abs({x})"]
@@ -113,19 +116,106 @@ def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
         "after": _block(after, 3),
         "epilogue": _block([f"store(state, {i}, {x})" for i, x in enumerate(state)], 1),
     }
+    return _kernel(chain, blocks, chunk, _cost(outputs, carry), Memory(rows + _SPARE_ROWS))
+
+
+def _with_loops(chain: Chain, outputs: list[Expr], decreasing: bool) -> Kernel:
+    """Families stay in the rows of `state`, and each step draws its own noise."""
+    model, parts = chain.model, len(chain.model.state)
+    carry = {} if decreasing else carried(model.state, outputs[:parts], outputs)
+    names, places = {STEP: "h", ROOT_STEP: "sqrt_h"}, dict[Expr, Place]()
+    draws, rows = [], 0
+    for noise in sorted(set(chain.draws.values())):
+        first = rows
+        for xi in (xi for xi, law in chain.draws.items() if law == noise):
+            places[xi], rows = ("noise", rows), rows + (xi.length or 1)
+        draws.append(f"draw_{noise}(streams, noise, {first}, {rows - first})")
+    memory = Memory(rows + _SPARE_ROWS)
+    draws += [f"{xi.value} = {loaded(places.pop(xi), 0)}" for xi in chain.draws if not xi.length]
+    homes = {x: ("state", span.start) for x, span in zip(model.state, model.spans, strict=True)}
+    homes |= {now: memory.allocate(now.length) for now in carry}
+    scalars = [x for x in model.state if not x.length]
+    names |= {x: x.value for x in scalars}
+
+    outer = LoopPrinter(names, {x: homes[x] for x in model.state if x.length}, memory)
+    if not decreasing:
+        outer.prepare([], filter(is_hoisted, walk(outputs)))
+        outer.emit([e for e in walk(outputs) if e.uniform and e.args and not e.length])
+    outer.lines += [f"{x.value} = {loaded(homes[x], 0)}" for x in scalars]
+    kept = {now: f"kept{i}" for i, now in enumerate(carry) if not now.length}
+    sums = [f"sum{i}" for i in range(len(chain.summed))]
+
+    def assign(printer: LoopPrinter, updates: dict[Expr, Expr], summed: list[Expr]) -> None:
+        arrays = {x: value for x, value in updates.items() if x.length}
+        plain = [*(value for x, value in updates.items() if not x.length), *summed]
+        printer.prepare([*plain, *arrays.values()])
+        printer.prepare([], filter(printer.reads_out_of_order, arrays.values()))
+        values = list(map(printer.lanes, plain, printer.emit(plain)))
+        printer.overwrite({homes[x]: value for x, value in arrays.items()})
+        targets = [kept.get(x) or x.value for x in updates if not x.length]
+        added = zip(sums, values[len(targets) :], strict=False)
+        printer.lines += [f"{name} = {name} + {value}" for name, value in added]
+        printer.lines += _assign_together(targets, values[: len(targets)])
+
+    before = outer.fresh(outer.names)
+    assign(before, {now: now for now in carry}, [])
+    before.lines.append(" = ".join([*sums, "splat(0.0)"]))
+    body = outer.fresh(outer.names | kept | {xi: xi.value for xi in chain.draws if not xi.length})
+    body.places |= places | {now: homes[now] for now in carry if now.length}
+    body.lines += [*(_DECREASING if decreasing else []), *draws]
+    assign(body, dict(zip(model.state, outputs, strict=False)) | carry, outputs[parts:])
+
+    after = _totals(sums)
+    for x, space in zip(model.state, model.spaces, strict=True):
+        lines = [*space.keep_inside(x.value), f"extent = extent + abs({x.value})"]
+        if x.length:
+            lines = [f"{x.value} = {loaded(homes[x])}", *lines, stored(homes[x], "k", x.value)]
+            lines = [f"for k in range({x.length}):", *(f"    {line}" for line in lines)]
+        after += lines
+    blocks = {
+        "prologue": _block(outer.lines, 1),
+        "before": _block(before.lines, 3),
+        "body": _block(body.lines, 4),
+        "after": _block(after, 3),
+        "epilogue": _block([stored(homes[x], 0, x.value) for x in scalars], 1),
+    }
+    return _kernel(chain, blocks, _CHUNK_ROWS, _cost([*outputs, *carry.values()], carry), memory)
+
+
+def _all_parts(outputs: Sequence[Expr]) -> Iterator[Expr]:
+    """Also those within implicit equations."""
+    for expr in walk(outputs):
+        yield from _all_parts(expr.value.outputs) if expr.op == "solve" else [expr]
+
+
+def _totals(sums: Sequence[str]) -> list[str]:
+    """A sum that is not finite makes `extent` NaN."""
+    lines = ["extent = splat(0.0)"]
+    for i, name in enumerate(sums):
+        row = f"sums, {len(sums)} * block + {i}"
+        lines += [f"store({row}, load({row}) + {name})", f"extent = fma(0.0, {name}, extent)"]
+    return lines
+
+
+def _kernel(
+    chain: Chain, blocks: dict[str, str], chunk: int, cost: float, memory: Memory
+) -> Kernel:
     called = set(re.findall(r"(?<![.\w])(\w+)\(", "\n".join(blocks.values()))) | {"where"}
     imports = sorted(n for n in called - _NOT_LANES if not n.startswith("draw_"))
     noises = sorted(set(chain.draws.values()))
-    longest = float(model.units.lengths.max())
+    sources = [f'draw_{noise} = noise_source("{noise}", WIDTH)\n' for noise in noises]
+    sources += [f"DATA = {memory.rows} * WIDTH\n"] * bool(memory.tables)
+    longest = float(chain.model.units.lengths.max())
     source = _TEMPLATE.format(
         imports=", ".join(imports),
-        sources="".join(f'draw_{noise} = noise_source("{noise}", WIDTH)\n' for noise in noises),
+        sources="".join(sources),
         chunk=chunk,
         diverged=_DIVERGED * (longest if longest > _LARGE else 1.0),
         **blocks,
     )
-    cost = _cost(outputs, carry) + sum(_NOISE_COSTS[noise] for noise in chain.draws.values())
-    return Kernel(chain.name, source, d, len(sums), rows + _SPARE_ROWS, cost)
+    cost += sum(_NOISE_COSTS[noise] * (xi.length or 1) for xi, noise in chain.draws.items())
+    d, count = chain.model.dimension, len(chain.summed)
+    return Kernel(chain.name, source, d, count, memory.rows, cost, memory.data)
 
 
 def _noise_layout(chain: Chain, chunk: int) -> tuple[list[str], list[str], int]:
@@ -161,7 +251,11 @@ def _cost(outputs: Sequence[Expr], known: Container[Expr]) -> float:
         if expr.op == "solve":
             cost += 4 * (20 + _cost(expr.value.outputs, set(expr.value.inputs)))
         elif expr.args and not expr.uniform:
-            cost += 300 if expr.op in NO_VECTOR_FORM else _COSTS.get(expr.op, 25)
+            each = 300 if expr.op in NO_VECTOR_FORM else _COSTS.get(expr.op, 25)
+            passes = (
+                sum(arg.length or 1 for arg in expr.args) if expr.op in ("sum", "scatter") else None
+            )
+            cost += each * (passes or expr.length or 1)
     return cost
 
 
@@ -201,7 +295,12 @@ def carried(
                 expr.op != "add" and not any(arg.uniform for arg in expr.args)
             ):
                 costly.add(expr)
-    candidates = [expr for expr in order if expr in costly and expr.op != "solve"]
+    # The terms of a loop are not worth their memory.
+    candidates = [
+        e
+        for e in order
+        if e in costly and e.op not in ("solve", "entry") and (not e.length or e.op == "scatter")
+    ]
     later = substitute(candidates, dict(zip(state, next_state, strict=True)))
     present -= of_state
     known = {now: then for now, then in zip(candidates, later, strict=True) if then in present}

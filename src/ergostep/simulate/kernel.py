@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -33,6 +33,8 @@ class Kernel:
     noise_rows: int
     cost: float
     """Roughly how many multiply-adds one step takes."""
+    data: np.ndarray = field(compare=False, repr=False)
+    """The fixed numbers that its loops read."""
 
     @cached_property
     def name(self) -> str:
@@ -88,7 +90,8 @@ class Batch:
         self.faults = np.zeros((2, width))
         """The step by which each replica was lost, or 0; and whether an implicit solve failed."""
         self._advance = kernel.compile(width, cache)
-        self._noise = _aligned(kernel.noise_rows, width)
+        self._noise = _aligned(kernel.noise_rows + len(kernel.data) // width + 1, width).ravel()
+        self._noise[kernel.noise_rows * width :][: len(kernel.data)] = kernel.data
 
     def advance(self, edges: np.ndarray, step: float, decay: float = 0.0) -> np.ndarray:
         """Sums between neighbouring `edges`, indexed [replica, accumulator, block]."""

@@ -132,6 +132,19 @@ def cosh(x: Vec) -> Vec:
     return (t + t.like(1.0) / t) * 0.5
 
 
+def logsumexp(a: Vec, b: Vec) -> Vec:
+    return maximum(a, b) + log1p(exp(-abs(a - b)))
+
+
+def logistic(x: Vec) -> Vec:
+    small = exp(-abs(x))
+    return x.like(1.0).where(x > 0.0, small) / (small + 1.0)
+
+
+def less(a: Vec, b: Vec) -> Vec:
+    return a.like(1.0).where(a < b, a.like(0.0).where(b <= a, math.nan))
+
+
 def power(base: Vec, exponent: Vec) -> Vec:
     """For a base that is not negative. The error is about |exponent * log(base)| ulp."""
     return exp(exponent * log(base))

@@ -8,10 +8,20 @@ from textwrap import indent
 from ergostep.formula import implicit
 from ergostep.formula.expression import Expr, walk
 
-NO_VECTOR_FORM = {"asin", "acos", "atan", "asinh", "acosh", "atanh", "erf"}
+NO_VECTOR_FORM = {"asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2", "erf"}
 _LONGEST_INLINE = 50
-_LANE_NAMES = {"max": "maximum", "pow": "power"}
-_SCALAR_NAMES = {"max": "max", "abs": "abs", "sign": "numpy.sign"}
+_LANE_NAMES = {"max": "maximum", "pow": "power", "where": "choose"}
+_SCALAR_FORMS = {
+    "max": "max({}, {})",
+    "abs": "abs({})",
+    "sign": "numpy.sign({})",
+    "floor": "numpy.floor({})",
+    "less": "float({} < {})",
+    "where": "({1} if {0} else {2})",
+    "logsumexp": "numpy.logaddexp({}, {})",
+    "softplus": "numpy.logaddexp(0.0, {})",
+    "logistic": "math.exp(-numpy.logaddexp(0.0, -({})))",
+}
 
 _NEWTON = """\
 {start}
@@ -43,7 +53,14 @@ class Printer:
 
     def scope(self, names: Mapping[Expr, str]) -> "Printer":
         """A printer for a nested block, which sees the values named so far."""
-        return Printer({**self.names, **names}, self.counter)
+        return self.fresh({**self.names, **names})
+
+    def fresh(self, names: Mapping[Expr, str]) -> "Printer":
+        return Printer(names, self.counter)
+
+    def is_scalar(self, expr: Expr) -> bool:
+        """Whether the kernel holds it as one number, and not in lanes."""
+        return expr.uniform
 
     def emit(self, outputs: Sequence[Expr]) -> list[str]:
         """Add the statements that compute `outputs`, and return a name or literal for each."""
@@ -85,8 +102,8 @@ class Printer:
         if expr.op == "div":
             return f"({args[0]} / {args[1]})"
         listed = ", ".join(map(_bare, args))
-        if expr.uniform:
-            return f"{_SCALAR_NAMES.get(expr.op, f'math.{expr.op}')}({listed})"
+        if self.is_scalar(expr):
+            return _SCALAR_FORMS.get(expr.op, f"math.{expr.op}({listed})").format(*map(_bare, args))
         if expr.op in ("sin", "cos"):
             if expr.args[0] not in self.angles:
                 n = self.angles[expr.args[0]] = next(self.counter)
@@ -96,7 +113,7 @@ class Printer:
 
     def _sum(self, expr: Expr, args: list[str]) -> str:
         for i in (1, 0):
-            if expr.args[i] in self.products and not expr.args[i].uniform:
+            if expr.args[i] in self.products and not self.is_scalar(expr.args[i]):
                 left, right = self.products[expr.args[i]]
                 if left == "-1.0":
                     return f"({args[1 - i]} - {right})"
@@ -107,9 +124,9 @@ class Printer:
         """A lane stops moving once it has settled, so that its neighbours cannot change it."""
         roots = [f"y{next(self.counter)}" for _ in newton.unknowns]
         known = zip((*newton.unknowns, *newton.inputs), roots + args[len(roots) :], strict=True)
-        body = Printer(dict(known), self.counter)
+        body = self.fresh(dict(known))
         misfit, pivot, *corrections = body.emit(newton.outputs)
-        if newton.pivot.uniform:
+        if self.is_scalar(newton.pivot):
             pivot = f"splat({pivot})"
         moves = []
         for y, correction in zip(roots, corrections, strict=True):

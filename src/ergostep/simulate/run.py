@@ -27,7 +27,8 @@ FINE_BLOCKS, COARSE_BLOCKS = 1024, 16
 
 def tracked_replicas(dimension: int) -> tuple[int, int]:
     """How many replicas keep their state after each fine block, and after each coarse one."""
-    return min(max(64 // dimension, 1), 16), min(max(16_384 // dimension, 16), DETAILED_REPLICAS)
+    fine = min(max(64 // dimension, 1), 16) if dimension <= 256 else 0
+    return fine, min(max(16_384 // dimension, 4), DETAILED_REPLICAS)
 
 
 def count_steps(time: float, step: float) -> int:
@@ -63,11 +64,14 @@ class Run:
     """The number of steps that are averaged."""
     burn: int | Literal["gap", "pilot"]
     """The steps discarded first, or how they are to be chosen."""
+    period: float | None = None
+    """Of the model's coefficients in time. Blocks then hold whole periods, to the nearest step."""
 
     @property
     def settings(self) -> tuple[object, ...]:
         """What a replica depends on, besides the chain and the numerics."""
-        return self.start, self.stream, self.step, self.length, self.burn
+        given = self.start, self.stream, self.step, self.length, self.burn
+        return (*given, self.period) if self.period else given
 
     @cached_property
     def meaning(self) -> str:
@@ -80,7 +84,11 @@ class Run:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        return block_edges(self.length)
+        if not self.period or self.period < 2 * self.step:
+            return block_edges(self.length)
+        periods = max(1, round(self.length * self.step / self.period))
+        edges = np.floor(block_edges(periods) * (self.period / self.step) + 0.5).astype(np.int64)
+        return np.append(edges[:-1], self.length)
 
     @property
     def seconds(self) -> float:

@@ -125,11 +125,16 @@ class Vec:
         packed = self.builder.bitcast(self.value, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", packed, packed.type(0))
 
-    def each(self, name: str) -> "Vec":
+    def each(self, name: str, *others: "Vec") -> "Vec":
         """A function of the C library, called for one lane after another."""
-        function, result = declare(self.builder, name, FLOAT, [FLOAT]), self.value
+        function, result = (
+            declare(self.builder, name, FLOAT, [FLOAT] * (1 + len(others))),
+            self.value,
+        )
         for lane in map(_INDEX, range(self.width)):
-            value = self.builder.call(function, [self.builder.extract_element(self.value, lane)])
+            value = self.builder.call(
+                function, [self.builder.extract_element(v.value, lane) for v in (self, *others)]
+            )
             result = self.builder.insert_element(result, value, lane)
         return Vec(self.builder, result)
 

@@ -124,7 +124,7 @@ def write_averages(
             if reduction.losses.count:
                 averages += [reduction.row(key, name) for name in study.observables]
                 continue
-            diagnosis = Diagnosis(study, method, run.step, reduction.states(cache))
+            diagnosis = Diagnosis(study, method, run, reduction.states(cache))
             for name, reference in references.items():
                 theory = theory_of(reference, study.control_variates)
                 found = diagnosis.judge(

@@ -14,6 +14,7 @@ from ergostep.reference.resolution import Resolution
 from ergostep.reference.tails import tail_status
 from ergostep.reference.wells import omission
 from ergostep.schemes.scheme import Method
+from ergostep.simulate.run import Run
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import ModelStudy
 
@@ -24,10 +25,10 @@ _EXPECTED_VISITS = 7
 
 
 class Diagnosis:
-    def __init__(self, study: ModelStudy, method: Method, h: float, states: np.ndarray) -> None:
+    def __init__(self, study: ModelStudy, method: Method, run: Run, states: np.ndarray) -> None:
         """`states` is indexed [coordinate, state]."""
-        self.study, self.model, self.states = study, study.model, states
-        self.resolution = Resolution(method, h, states)
+        self.study, self.model, self.run, self.states = study, study.model, run, states
+        self.resolution = Resolution(method, run.step, states)
         self.omission = omission(study.model, study.functions, states)
 
     def judge(self, found: Average, reference: ReferenceRow) -> Average:
@@ -40,9 +41,10 @@ class Diagnosis:
         if stuck and self._is_cancelled(phi):
             rounding = 1e-14 * abs(found.estimate.mean) or 1e-100
             found = Average(Estimate(found.estimate.mean, rounding, 30), finite_time_bias=0.0)
+        found = self._over_whole_periods(found, phi)
         statuses = self._of_wells(found, reference), tail_status(self.model, phi)
         # A step too large for a narrow feature is part of the bias, if a smaller one resolves it.
-        last = [self.resolution.status] if self.resolution.h == self.study.steps[-1] else []
+        last = [self.resolution.status] if self.run.step == self.study.steps[-1] else []
         return replace(
             found, status=next((s for s in (*statuses, *last, found.status) if s != OK), OK)
         )
@@ -52,9 +54,27 @@ class Diagnosis:
         rate, power = self.resolution.fastest_rate(phi), self.resolution.kink_power(phi)
         return replace(row, fastest_rate=rate, kink_power=power)
 
+    def _over_whole_periods(self, found: Average, phi: Expr) -> Average:
+        """A run and its blocks end within half a step of a whole period, in every replica alike."""
+        if not (period := self.model.period):
+            return found
+        states = self.states[:, :4096].copy()
+        states[-1] = np.linspace(0, period, states.shape[1])
+        swing, run = np.ptp(self.model.at([phi], states)) / 2, self.run
+        time = run.length * run.step
+        leftover = swing * abs(time - round(time / period) * period) / time
+        estimate = replace(
+            found.estimate, std_error=math.hypot(found.estimate.std_error, leftover / 2)
+        )
+        spurious = (
+            found.status.cause is Cause.NOT_EQUILIBRATED
+            and abs(found.finite_time_bias) < swing * run.step / time
+        )
+        return replace(found, estimate=estimate, status=OK if spurious else found.status)
+
     def _is_cancelled(self, phi: Expr) -> bool:
         """Whether phi itself varied, so that an exact control variate has left only rounding."""
-        values = self.model.at([phi], self.states)[0]
+        values = self.model.at([phi], self.states[:, :4096])[0]
         return self.study.control_variates and np.ptp(values) > 1e-12 * np.abs(values).max()
 
     def _of_wells(self, found: Average, reference: ReferenceRow) -> Status:

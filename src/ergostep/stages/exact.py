@@ -7,13 +7,16 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from ergostep.model.sde import Model
+import numpy as np
+
+from ergostep.model.sde import Langevin, Model
 from ergostep.records import ConditionsRow, ExactRow, ExpansionRow
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.exact import MAX_DIMENSION, scheme_law
 from ergostep.reference.expansion import bias_expansion
 from ergostep.reference.grid import Grid, Orders
 from ergostep.reference.poisson import working_grid
+from ergostep.reference.walls import law_between_walls
 from ergostep.schemes.scheme import Method
 from ergostep.stages.reference import require_solvable
 from ergostep.status import OK, Cause, Status, Unavailable
@@ -34,7 +37,7 @@ def start_grid(study: ModelStudy) -> Grid:
 def write_method(study: ModelStudy, method: Method, folder: Path) -> None:
     """The bias is still to be filled in, and power 0 holds a mean."""
     try:
-        start_grid(study)
+        (require_solvable if study.model.has_walls else start_grid)(study)
         exact = [row for h in study.steps for row in _exact(study, method, h)]
         expansion = list(_expansion(study, method))
     except Unavailable as reason:
@@ -61,7 +64,10 @@ def _resolved(value: float) -> Status:
 
 def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
     try:
-        law = scheme_law(method.chain, h, study.functions, start_grid(study))
+        if study.model.has_walls:
+            law = law_between_walls(method.chain, h, study.functions)
+        else:
+            law = scheme_law(method.chain, h, study.functions, start_grid(study))
     except Unavailable as reason:
         yield from _no_law(study, method, h, reason.status)
         return
@@ -81,6 +87,10 @@ def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
 
 def _expansion(study: ModelStudy, method: Method) -> Iterator[ExpansionRow]:
     try:
+        if study.model.has_walls:
+            raise Unavailable(
+                Cause.NO_EXPANSION, "at a wall, the bias is no power series in the step"
+            )
         found = bias_expansion(method.chain, study.functions, start_grid(study))
     except Unavailable as reason:
         yield from _no_expansion(study, method, reason.status)
@@ -101,6 +111,12 @@ def _expansion(study: ModelStudy, method: Method) -> Iterator[ExpansionRow]:
 
 def _conditions(method: Method) -> ConditionsRow:
     row = ConditionsRow(method=method.key, declared_order=method.declared_order)
+    if method.boundary == "truncate" and (name := _open_wall(method.chain.model)):
+        text = (
+            f"the noise does not vanish at the wall of {name}, so a state that may leave is not "
+            "reflected however small the step. Use `reflect` or `project`"
+        )
+        return replace(row, status=Status(Cause.INCONSISTENT, text))
     try:
         found = check_conditions(method.chain)
     except Unavailable as reason:
@@ -111,6 +127,18 @@ def _conditions(method: Method) -> ConditionsRow:
         return replace(row, status=Status(Cause.NONE_FAILS, text))
     status = Status(Cause.INCONSISTENT) if found.weak_order < 1 else OK
     return replace(row, failing_moment=_moment(method.chain.model, found.moment), status=status)
+
+
+def _open_wall(model: Model) -> str | None:
+    """A coordinate that noise, or its own momentum, carries through a wall."""
+    points = model.sample(4)
+    for span, walls in itertools.product(model.spans, model.walls):
+        if np.isfinite(walls[i := span.start]):
+            at_wall = np.where(np.arange(len(points))[:, None] == i, walls[i], points)
+            there, typical = (model.at(model.variances, p)[i].max() for p in (at_wall, points))
+            if isinstance(model, Langevin) or there > 1e-12 * typical:
+                return model.coordinates[i].name
+    return None
 
 
 def _moment(model: Model, orders: Orders) -> str:

@@ -10,11 +10,12 @@ import numpy as np
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import declared_powers, observed_order, predicted_powers
+from ergostep.estimate.order import declared_powers, kink_powers, observed_order, predicted_powers
 from ergostep.estimate.planning import Forecast, Function
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.expansion import Expansion, bias_expansion
+from ergostep.reference.resolution import Resolution
 from ergostep.schemes.scheme import Method
 from ergostep.simulate.run import Run, choose_burn_steps
 from ergostep.simulate.shard import Simulation
@@ -57,6 +58,7 @@ def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) 
         )
 
     steps, forecasts = np.array([pilot.run.step for pilot in pilots]), []
+    resolution = Resolution(method, steps[-1], pilots[-1].states(cache))
     exact = _exact_means(study, method, steps[0]) if expansion else []
     for i, accumulator in enumerate(map(ladder.chain.place, study.observables)):
         estimates = [pilot.average(accumulator, None).estimate for pilot in pilots]
@@ -68,7 +70,8 @@ def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) 
         ]
         variance = _variance(steps, variances, study.control_variates)
         if expansion is None:
-            forecasts.append(_measured(method, steps, estimates, variance))
+            kink = resolution.kink_power(study.functions[i])
+            forecasts.append(_measured(method, steps, estimates, variance, kink))
         else:
             forecasts.append(_predicted(method, expansion, i, (steps[0], exact[i]), variance))
     speed = sum(p.lane_steps for p in pilots) / sum(p.seconds for p in pilots)
@@ -94,10 +97,11 @@ def _variance(steps: np.ndarray, variances: Sequence[float], controlled: bool) -
 
 
 def _measured(
-    method: Method, steps: np.ndarray, estimates: list[Estimate], variance: Function
+    method: Method, steps: np.ndarray, estimates: list[Estimate], variance: Function, kink: float
 ) -> Forecast:
     observed = observed_order(steps, estimates, 1 + method.even)
     powers = declared_powers(method.declared_order, method.even, observed).values
+    powers = kink_powers(kink).values if kink > 0 else powers
     coefficients = np.array(extrapolate(steps, estimates, powers).coefficients)
     return Forecast(
         lambda h: h[:, None] ** np.array(powers) @ coefficients, variance, powers, False

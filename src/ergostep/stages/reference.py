@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ergostep.model.hormander import check_hormander
 from ergostep.records import FieldRow, ModelRow, ReferenceRow
 from ergostep.reference.poisson import Solution
 from ergostep.reference.sources import find_reference, model_status
+from ergostep.reference.walls import WallSolution
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
 from ergostep.tables import write_table
@@ -64,8 +66,18 @@ def _solve(study: ModelStudy) -> tuple[ModelRow, list[ReferenceRow], list[FieldR
     return model, rows, list(_fields(study, names, solution)) if solution else []
 
 
-def _fields(study: ModelStudy, names: list[str], solution: Solution) -> Iterator[FieldRow]:
+def _fields(
+    study: ModelStudy, names: list[str], solution: Solution | WallSolution
+) -> Iterator[FieldRow]:
     """For figures. A third coordinate is averaged out, and psi is null where mass is negligible."""
+    if isinstance(solution, WallSolution):
+        lines = solution.plot_lines(_PLOT_POINTS[study.model.dimension])
+        points = np.array(np.meshgrid(*lines, indexing="ij")).reshape(len(lines), -1)
+        for i, name in enumerate(names[:_PLOTTED]):
+            yield from _field_rows(
+                name, solution.density_at(points), solution.psi_at(i, points), points
+            )
+        return
     grid, lines = solution.grid, []
     for i, axis in enumerate(grid.axes):
         low, high = axis.low, axis.low + axis.length
@@ -88,6 +100,10 @@ def _fields(study: ModelStudy, names: list[str], solution: Solution) -> Iterator
             values = shown(psi * solution.mass) / np.where(
                 density > 1e-5 * density.max(), density, np.nan
             )
-        for rho, value, *place in zip(density, values, *mesh, strict=True):
-            x, y = (*place, math.nan)[:2]
-            yield FieldRow(observable=name, x=x, y=y, density=rho, psi=value)
+        yield from _field_rows(name, density, values, mesh)
+
+
+def _field_rows(name: str, density: np.ndarray, psi: np.ndarray, mesh: Any) -> Iterator[FieldRow]:
+    for rho, value, *place in zip(density, psi, *mesh, strict=True):
+        x, y = (*place, math.nan)[:2]
+        yield FieldRow(observable=name, x=x, y=y, density=rho, psi=value)

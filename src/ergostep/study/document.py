@@ -34,9 +34,12 @@ class Document:
 
     def error(self, place: Place, message: str) -> StudyError:
         """An error at `place`, shown on the line of the nearest value that the file has."""
-        known = next((place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines), ())
         path = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p[:60]}" for p in place)
-        return self.error_on(self.lines.get(known), f"{path[1:]}: {message}" if path else message)
+        return self.error_on(self.line_of(place), f"{path[1:]}: {message}" if path else message)
+
+    def line_of(self, place: Place) -> int | None:
+        known = (place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines)
+        return self.lines.get(next(known, ()))
 
     def require_label(self, place: Place, name: str) -> None:
         """A name may be any text that fits a table's cell."""

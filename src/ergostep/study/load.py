@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,10 +13,11 @@ from ergostep.errors import StudyError, suggest
 from ergostep.formula.expression import Expr
 from ergostep.formula.parser import FormulaError
 from ergostep.quantities.quantity import Quantity
+from ergostep.study.data import data_path
 from ergostep.study.document import Document, parse_document, read_text
-from ergostep.study.methods import resolve_methods
+from ergostep.study.methods import are_entrywise, resolve_methods
 from ergostep.study.model import Builder
-from ergostep.study.schema import SeriesSpec, StudySpec
+from ergostep.study.schema import DataSpec, SeriesSpec, StudySpec
 from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
 from ergostep.study.validate import validate
 
@@ -69,8 +71,24 @@ def points_of(file: StudyFile) -> list[StudyFile]:
     ]
 
 
-@lru_cache(maxsize=2 * limits.SWEEP_POINTS)
+def data_files(file: StudyFile) -> tuple[tuple[str, int, int], ...]:
+    """The path, size and time of each file that a parameter is read from."""
+    spec, found = _validated(file.text, file.origin)[1], []
+    for given in spec.model.parameters.values() if isinstance(spec, StudySpec) else ():
+        if isinstance(given, DataSpec):
+            with suppress(OSError, ValueError):  # Reading it will say what is wrong.
+                stat = (path := data_path(given, file.folder)).stat()
+                found.append((str(path), stat.st_size, stat.st_mtime_ns))
+    return tuple(found)
+
+
 def resolve(file: StudyFile) -> AnyStudy:
+    return _resolve(file, data_files(file))
+
+
+@lru_cache(maxsize=2 * limits.SWEEP_POINTS)
+def _resolve(file: StudyFile, data: object) -> AnyStudy:
+    """`data` is there so that an edited data file is read again."""
     document, spec = _validated(file.text, file.origin)
     if isinstance(spec, SeriesSpec):
         # It needs PyArrow, which is slow to load.
@@ -88,13 +106,22 @@ def resolve(file: StudyFile) -> AnyStudy:
 
 
 def _at_point(document: Document, spec: StudySpec, point: dict[str, float]) -> StudySpec:
-    shorthand = {None: [], "overdamped": ["beta"], "langevin": ["beta", "friction", "mass"]}
+    shorthand = {
+        None: [],
+        "overdamped": ["beta", "friction"],
+        "langevin": ["beta", "friction", "mass"],
+    }
     known = [*spec.model.parameters, *shorthand[spec.model.kind]]
     parameters, changes = dict(spec.model.parameters), {}
     for key, value in point.items():
         if key not in known:
             hint = suggest(key, known) if known else "Declare it under `model: parameters`."
             raise document.error(("sweep", key), f"is not a parameter of the model. {hint}")
+        if not isinstance(parameters.get(key, getattr(spec.model, key, "")), str):
+            raise document.error(
+                ("sweep", key),
+                "has many values already. Scale them by a parameter, and sweep that.",
+            )
         if key in parameters:
             parameters[key] = repr(value)
         else:
@@ -103,9 +130,14 @@ def _at_point(document: Document, spec: StudySpec, point: dict[str, float]) -> S
     return spec.model_copy(update={"model": model})
 
 
+def _builder(file: StudyFile, document: Document, spec: StudySpec) -> Builder:
+    entrywise = are_entrywise(spec.schemes) and not (spec.control_variates or spec.claims)
+    return Builder(document, spec.model, spec.start, file.folder, entrywise)
+
+
 def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
     _check_lengths(document, spec)
-    builder = Builder(document, spec.model, spec.start)
+    builder = _builder(file, document, spec)
     model, scope, quantities = builder.model, builder.scope, {}
     for name, entry in spec.observables.items():
         document.require_label(("observables", name), name)
@@ -117,7 +149,9 @@ def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> Mode
             quantities[name] = Quantity(
                 function, mean, builder.function(entry.psi) if entry.psi else None
             )
-    methods = resolve_methods(document, spec.schemes, model, scope.parameters)
+    if model.period and spec.steps[0] > model.period / 2:
+        raise document.error(("steps",), "has a step of over half the period. Drop it.")
+    methods = resolve_methods(document, spec.schemes, model, scope.arithmetic.names)
     return ModelStudy(
         file=file,
         document=document,
@@ -157,6 +191,6 @@ def function_of(study: ModelStudy, formula: str) -> Expr:
     if formula in study.quantities:
         return study.quantities[formula].function
     try:
-        return Builder(study.document, study.written.model, study.written.start).function(formula)
+        return _builder(study.file, study.document, study.written).function(formula)
     except FormulaError as error:
         raise StudyError(f"{formula!r}: {error}") from None

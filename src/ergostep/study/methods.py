@@ -1,8 +1,8 @@
 """The `schemes` of a study, applied to its model."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,28 +14,36 @@ from ergostep.formula.parser import FormulaError
 from ergostep.model.sde import Model
 from ergostep.records import MethodKey
 from ergostep.schemes.catalogue import SCHEMES, find_scheme
-from ergostep.schemes.custom import StageError, run_stages
+from ergostep.schemes.custom import StageError, is_entrywise, run_stages
 from ergostep.schemes.scheme import Method, NotApplicable, Scheme
 from ergostep.study.document import Document, Place
 from ergostep.study.schema import SchemeSpec, keyword
 
 
 def resolve_methods(
-    document: Document, specs: Sequence[SchemeSpec], model: Model, parameters: dict[str, float]
+    document: Document, specs: Sequence[SchemeSpec], model: Model, names: Mapping[str, Any]
 ) -> list[Method]:
     methods: dict[MethodKey, Method] = {}
     for i, spec in enumerate(specs):
         place = ("schemes", i) if ("schemes", i) in document.lines else ("schemes",)
         # Your own scheme, once written, can be named again with another noise.
         first = next((s for s in specs if s.stages and s.scheme == spec.scheme), spec)
-        if spec.stages and spec.model_copy(update={"noise": first.noise}) != first:
+        if (
+            spec.stages
+            and spec.model_copy(update={"noise": first.noise, "boundary": first.boundary}) != first
+        ):
             raise document.error(
                 place, f"'{spec.scheme}' already names another scheme. Rename one."
             )
-        spec = first.model_copy(update={"noise": spec.noise})
-        scheme = _scheme(document, place, spec, parameters)
+        spec = first.model_copy(update={"noise": spec.noise, "boundary": spec.boundary})
+        if spec.boundary != "reflect" and not model.has_walls:
+            raise document.error(
+                (*place, "boundary"),
+                "needs a coordinate that is `positive` or an interval. Delete it.",
+            )
+        scheme = _scheme(document, place, spec, names)
         try:
-            method = _applied(scheme, model, spec.noise)
+            method = _applied(scheme, model, spec)
         except StageError as error:
             within = ("observe",) if error.index is None else ("stages", error.index)
             raise document.error((*place, *within), str(error)) from None
@@ -47,24 +55,29 @@ def resolve_methods(
                 f"one step of {scheme.name} takes {size:,} operations, more than the limit of "
                 f"{limits.KERNEL_OPERATIONS:,}. Use a simpler scheme or a smaller model.",
             )
-        methods.setdefault(method.key, method)
+        if methods.setdefault(method.key, method).scheme.name != scheme.name:
+            raise document.error(place, f"'{method.key.scheme}' names two schemes. Rename one.")
     return list(methods.values())
 
 
-def _applied(scheme: Scheme, model: Model, noise: str) -> Method:
+def are_entrywise(specs: Sequence[SchemeSpec]) -> bool:
+    """Whether every scheme can treat a family as one array."""
+    found = ((spec, find_scheme(keyword(spec.scheme))) for spec in specs)
+    return all(s.entrywise if s else is_entrywise(spec.stages or []) for spec, s in found)
+
+
+def _applied(scheme: Scheme, model: Model, spec: SchemeSpec) -> Method:
     """A scheme that differentiates the drift may meet a root's zero at the start."""
-    method = scheme.apply(model, noise)
-    if switches(model.drift):
+    method = scheme.apply(model, spec.noise, spec.boundary)
+    if switches(model.drift) and not scheme.entrywise:
         point = dict(zip(model.state, np.array(model.start), strict=True))
         point |= dict.fromkeys(method.chain.draws, 0.0)
         if not np.isfinite(evaluate(method.chain.next_state, point, 1e-3 / model.units.rate)).all():
-            return scheme.apply(replace(model, drift=tuple(lift_roots(model.drift))), noise)
+            return scheme.apply(model.with_coefficients(lift_roots), spec.noise, spec.boundary)
     return method
 
 
-def _scheme(
-    document: Document, place: Place, spec: SchemeSpec, parameters: dict[str, float]
-) -> Scheme:
+def _scheme(document: Document, place: Place, spec: SchemeSpec, names: Mapping[str, Any]) -> Scheme:
     built_in = find_scheme(keyword(spec.scheme))
     if spec.stages:
         document.require_label(place, spec.scheme)
@@ -72,8 +85,15 @@ def _scheme(
             raise document.error(
                 place, f"'{spec.scheme}' is built in. Give your scheme another name."
             )
-        stages = partial(run_stages, spec.stages, spec.observe, parameters)
-        return Scheme(spec.scheme, stages, spec.order, cost="as written", built_in=False)
+        stages = partial(run_stages, spec.stages, spec.observe, names)
+        return Scheme(
+            spec.scheme,
+            stages,
+            spec.order,
+            cost="as written",
+            entrywise=is_entrywise(spec.stages),
+            built_in=False,
+        )
     if built_in is None:
         raise document.error(
             place,

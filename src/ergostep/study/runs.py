@@ -45,16 +45,19 @@ def _ladder(study: ModelStudy, method: Method, psi: dict[str, Expr]) -> Ladder:
             f"{limits.KERNEL_OPERATIONS:,}.",
         )
     kernel = generate(chain)
-    scheme = method.scheme.name if method.scheme.built_in else [x.rank for x in chain.next_state]
+    scheme = method.key.scheme if method.scheme.built_in else [x.rank for x in chain.next_state]
     rule: Literal["gap", "pilot"] = "gap" if has_grid(study) else "pilot"
+    period = study.model.period
+    time = max(1, round(study.time / period)) * period if period else study.time
     runs = [
         Run(
             kernel,
             study.model.start,
             stream=f"{study.seed} {scheme} {method.noise} {h!r}",
             step=h,
-            length=count_steps(study.time, h),
+            length=count_steps(time, h),
             burn=rule if study.burn_in is None else count_steps(study.burn_in, h),
+            period=period,
         )
         for h in study.steps
     ]
@@ -74,6 +77,8 @@ def _psi(study: ModelStudy) -> dict[str, Expr]:
     try:
         if wanted and not study.wants_reference:
             raise Unavailable(Cause.NOT_ASKED_FOR)
+        if wanted and study.model.has_walls:
+            raise Unavailable(Cause.UNRESOLVED, "it is not fitted between walls")
         # One at a time, so that each fit does not depend on the other observables.
         return given | {name: fit_psi(study.model, [phi])[0] for name, phi in wanted.items()}
     except Unavailable as reason:

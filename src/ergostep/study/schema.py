@@ -1,14 +1,18 @@
 """The keys of a study file. The JSON schema for editors is generated from these classes."""
 
+import operator
 import re
-from typing import Annotated, Any, ClassVar, Literal, get_args
+from functools import reduce
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
+    Tag,
     WithJsonSchema,
     field_validator,
     model_validator,
@@ -106,29 +110,71 @@ DiffusionRow = Annotated[
 ]
 
 
+class DataSpec(Section):
+    """A parameter's values, in a file."""
+
+    file: str = Field(min_length=1)
+    """Its path, from the study file's folder: text in columns, NumPy or Parquet."""
+    column: str | None = None
+    """A column's name or number, for a list. Left out, the whole file is a matrix."""
+
+
+def _either(**forms: Any) -> Any:
+    """A value whose `text`, `list` or `mapping` form each has a type. Errors name no other form."""
+
+    def form_of(value: Any) -> str:
+        form = "list" if isinstance(value, list) else "text"
+        form = "mapping" if isinstance(value, dict | Section) else form
+        return f"<{form if form in forms else 'text'}>"
+
+    tagged = tuple(Annotated[kind, Tag(f"<{form}>")] for form, kind in forms.items())
+    return Annotated[reduce(operator.or_, tagged), Discriminator(form_of)]
+
+
+if TYPE_CHECKING:
+    Parameter = str | list[str | list[str]] | DataSpec
+    Extent = str | list[str]
+    ByPosition = str | dict[str, str]
+    Diffusion = str | dict[str, dict[str | int, str]]
+else:
+    _Filled = Field(min_length=1)
+    _Entry = _either(text=Formula, list=Annotated[list[Formula], _Filled])
+    Parameter = _either(text=Formula, list=Annotated[list[_Entry], _Filled], mapping=DataSpec)
+    Extent = _either(text=Formula, list=list[Formula])
+    ByPosition = _either(text=Formula, mapping=dict[str, Formula])
+    Diffusion = _either(text=Formula, mapping=dict[str, DiffusionRow])
+
+
 class ModelSpec(Section):
     """The SDE dX = drift dt + diffusion dW."""
 
-    state: dict[str, Formula] = Field(min_length=1)
-    """Each coordinate with its period, or `real`. `x[1..N]` declares a family."""
-    parameters: dict[str, Formula] = {}
-    """Named constants. A value may use other parameters."""
+    state: dict[str, Extent] = Field(min_length=1)
+    """Each coordinate with its period, `real`, `positive` or [low, high]. `x[1..N]` is a family."""
+    parameters: dict[str, Parameter] = {}
+    """Named constants: numbers, lists, or data in files. A value may use other parameters."""
+    definitions: dict[str, Formula] = {}
+    """Named formulas, with or without arguments: `U`, `lj(s)`, `r2(i, j)`."""
+    period: Formula | None = None
+    """The period in the time t, which coefficients and observables may then use."""
     drift: dict[str, Formula] | None = None
     """The drift of each coordinate."""
-    diffusion: dict[str, DiffusionRow] | None = None
-    """For each coordinate, its row of the diffusion matrix: an entry for each Wiener process."""
+    diffusion: Diffusion | None = None
+    """For each coordinate, its row of the diffusion matrix: an entry for each Wiener process.
+    A single formula gives each coordinate an independent noise of that size."""
     calculus: Annotated[Literal["ito", "stratonovich"], Keyword] = "ito"
     """How the noise is read. A Stratonovich SDE is converted to Ito form."""
     kind: Annotated[Literal["overdamped", "langevin"], Keyword] | None = None
     """Dynamics in a `potential`, in place of `drift` and `diffusion`."""
     potential: Formula | None = None
     """The potential energy."""
-    beta: Formula = "1"
-    """The inverse temperature."""
-    friction: Formula = "1"
-    """The friction of Langevin dynamics."""
-    mass: Formula = "1"
-    """The mass of Langevin dynamics."""
+    force: dict[str, Formula] | None = None
+    """For some or all positions, a force that is added to the potential's."""
+    beta: ByPosition = "1"
+    """The inverse temperature: one, or one for each position."""
+    friction: ByPosition = "1"
+    """The friction: one, or one for each position. In Langevin dynamics it may be 0."""
+    mass: ByPosition = "1"
+    """The mass of Langevin dynamics: one, or one for each position."""
 
 
 class ObservableSpec(Section):
@@ -154,6 +200,8 @@ class SchemeSpec(Section):
     """The scheme's name."""
     noise: Annotated[Literal["gaussian", "two_point", "three_point"], Keyword] = "gaussian"
     """The law of the scheme's random variables."""
+    boundary: Annotated[Literal["reflect", "project", "truncate"], Keyword] = "reflect"
+    """What a step does that leaves a positive coordinate's or an interval's range."""
     stages: Annotated[list[str], _one_or_more(str)] | None = Field(
         default=None, min_length=1, max_length=limits.STAGES
     )
@@ -239,7 +287,7 @@ class StudySpec(CommonSpec):
     replicas: Count = Field(default=64, le=limits.REPLICAS)
     """The number of independent trajectories."""
     start: dict[str, Formula] = {}
-    """The starting point. Coordinates left out start at 0."""
+    """The starting point. Coordinates left out start at 0, or inside their walls."""
     seed: Whole = 0
     """The seed of all random streams."""
     reference: bool = True

@@ -85,7 +85,7 @@ class ModelStudy(_Study):
         """An entry of `schemes` that would give this method by itself."""
         own = (s for s in self.written.schemes if s.stages and s.scheme == method.scheme.name)
         entry = next(own, SchemeSpec(scheme=method.scheme.name))
-        return entry.model_copy(update={"noise": method.noise})
+        return entry.model_copy(update={"noise": method.noise, "boundary": method.boundary})
 
 
 @dataclass(frozen=True)

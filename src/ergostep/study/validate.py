@@ -7,8 +7,9 @@ from pydantic import ValidationError
 
 from ergostep.errors import StudyError, suggest
 from ergostep.study.document import Document, Place
-from ergostep.study.schema import ModelSpec, Section, SeriesSpec, StudySpec
+from ergostep.study.schema import DataSpec, ModelSpec, Section, SeriesSpec, StudySpec
 
+_FORMS = ("<text>", "<list>", "<mapping>")
 _MESSAGES = {
     "missing": "is missing. Add it; `ergostep init NAME` writes a full example.",
     "dict_type": "needs `name: value` pairs, with a space after each colon.",
@@ -41,7 +42,7 @@ def _top(document: Document) -> type[StudySpec | SeriesSpec]:
 
 
 def _explain(document: Document, error: Any) -> StudyError:
-    place: Place = error["loc"]
+    place: Place = tuple(key for key in error["loc"] if key not in _FORMS)
     kind, context = error["type"], error.get("ctx", {})
     if kind == "extra_forbidden":
         message = f"is an unknown key. {_near_key(_top(document), place)}"
@@ -63,9 +64,11 @@ def _explain(document: Document, error: Any) -> StudyError:
 
 def _near_key(top: type[Section], place: Place) -> str:
     key = str(place[-1])
-    if place[0] == "model" and key in StudySpec.model_fields:
+    if len(place) == 2 and place[0] == "model" and key in StudySpec.model_fields:
         return "It belongs at the top level: remove its indentation."
     section = top
+    if place[:2] == ("model", "parameters"):
+        return suggest(key, DataSpec.model_fields)
     if len(place) > 1:
         section = next(_sections(top.model_fields[str(place[0])].annotation))
     elif top is StudySpec and key in ModelSpec.model_fields:

@@ -1,0 +1,59 @@
+"""A parameter's values from a file, through the readers of series."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ergostep import limits
+from ergostep.errors import StudyError
+from ergostep.formula.parser import FormulaError
+from ergostep.study.schema import DataSpec, listed
+
+
+def data_path(spec: DataSpec, folder: Path) -> Path:
+    return folder / Path(spec.file).expanduser()
+
+
+def read_data(spec: DataSpec, folder: Path) -> np.ndarray:
+    """One column as a list, or all as a matrix. Raises FormulaError, with the file and the line."""
+    # It needs PyArrow, which is slow to load.
+    from ergostep.engines.reader import find_column, open_series, reading
+
+    try:
+        reader = open_series(data_path(spec, folder), finished=True)
+        names = reader.names
+        # A table's index, as pandas writes it, is no part of the matrix.
+        index = [
+            (i == 0 and not name and any(names)) or name.startswith("__index_level_")
+            for i, name in enumerate(names)
+        ]
+        wanted = (
+            [spec.column]
+            if spec.column
+            else [str(i + 1) for i, skip in enumerate(index) if not skip]
+        )
+        columns = [find_column(reader, name, numbered=not spec.column) for name in wanted]
+        chunks, size = [], 0
+        with reading(reader.path):
+            for chunk in reader.chunks(columns):
+                chunks.append(chunk)
+                if (size := size + chunk.size) > limits.DATA_VALUES:
+                    raise LookupError(
+                        f"{spec.file} has more than the limit of {limits.DATA_VALUES:,} values."
+                    )
+    except (StudyError, LookupError) as error:
+        raise FormulaError(str(error)) from None
+    if not size:
+        raise FormulaError(f"{spec.file} has no rows.")
+    return np.vstack(chunks)[:, 0] if spec.column else np.vstack(chunks)
+
+
+def anchor_files(keys: dict[str, Any], folder: Path) -> None:
+    """Make the paths in a study's raw keys absolute, so that it can be saved elsewhere."""
+    series, model = keys.get("series"), keys.get("model")
+    parameters = model.get("parameters") if isinstance(model, dict) else None
+    entries = [*listed(series), *(parameters.values() if isinstance(parameters, dict) else ())]
+    for given in entries:
+        if isinstance(given, dict) and isinstance(given.get("file"), str):
+            given["file"] = str(folder / Path(given["file"]).expanduser())
