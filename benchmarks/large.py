@@ -3,7 +3,6 @@
 import argparse
 import math
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -230,7 +229,8 @@ def _set_up(case: Case, folder: Path) -> list[str]:
 def _build(path: Path) -> None:
     ((run,),) = (ladder.runs for ladder in ladders_of(resolve(read_files([path])[0])).values())
     Simulation(replace(run, length=16), 0, 32, 0, path.parent).finish()
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+    # getrusage would report the parent's peak, if that is higher.
+    print(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024)
 
 
 def main() -> None:

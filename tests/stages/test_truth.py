@@ -46,6 +46,11 @@ MISSED = {
         f"x[1]^2/2 + {SPRINGS} - 150*exp(-sum((x[i] - 3)^2, i = 1..12)/0.1)", "x[1]", "x[1..12]"
     ),
     "trench": in_potential("(x^2 + y^2)/2 - 40*exp(-(0.6*x + 0.8*y - 7)^2/1e-5)", "x", "x y"),
+    "trench, met far up its side": in_potential(
+        "(0.6*x + 0.8*y)^2/2 + x^4/4 - 125020*exp(-(0.6*x + 0.8*y - 500)^2/0.02)",
+        "y",
+        "x y",
+    ),
     "drift": with_drift({"x": "-x - 6000*(x - 10)*exp(-(x - 10)^2/0.02)"}, "x"),
     "turning": with_drift({"x": "4*x - x^3/4 - y/9", "y": "x/2 - y"}, "x", start={"x": 4}),
 }

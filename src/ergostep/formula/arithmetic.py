@@ -22,6 +22,8 @@ from ergostep.formula.parser import FormulaError, Term, names_in
 
 # Past this many terms, a sum is a loop. Within a loop, fewer keep their values in registers.
 _LONG, _LONG_WITHIN = 64, 32
+# Where coordinates are arrays, each term that is written out must first fetch its entries.
+_LONG_OVER_ARRAYS = 4
 
 
 NAMED = ("name", "index", "call")
@@ -75,7 +77,10 @@ class Arithmetic:
 
     def __init__(self, names: Mapping[str, Any] | None = None, *, loops: bool = True) -> None:
         self.names: dict[str, Any] = {"pi": math.pi, **(names or {})}
-        self.loops, self.terms, self.passes = loops, 0, 0
+        self.loops, self.terms, self.passes, self.long = loops, 0, 0, _LONG
+
+    def prefer_loops(self) -> None:
+        self.long = _LONG_OVER_ARRAYS
 
     def __call__(self, term: Term, /, **indices: int | np.ndarray) -> Any:
         """An index that is an array makes the result one, with an entry for each of its values."""
@@ -223,7 +228,7 @@ class Arithmetic:
         short = (
             (depth == 1 and counts.max() <= _LONG_WITHIN)
             if inside
-            else float(counts) ** min(depth, 8) <= _LONG
+            else float(counts) ** min(depth, 8) <= self.long
         )
         if not counts.any() or (first.ndim == last.ndim == 0 and (short or not self.loops)):
             span = range(int(first), int(last) + 1) if counts.any() else ()

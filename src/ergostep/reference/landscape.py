@@ -26,6 +26,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # Moves times operations in a formula: a few seconds.
 _WORK = 1e6
 _MEMORY = 5
+# In kT for each unit of length.
+_STEEP = 1e3
 _FEATURELESS = ("add", "mul", "sin", "cos", "where", "floor", "atan2")
 
 
@@ -230,8 +232,21 @@ class Landscape:
                 z = np.hstack([self.points[:, :2], found[-1][:, -1:]])
                 least = 1e-24 * np.nan_to_num(np.abs(self.at([target], z))).max()
                 ends = descend(partial(self._gradient, slopes), z, 60, least)
-                found += [kept] if (kept := ends[:, np.isfinite(ends[0])]).size else []
+                if (kept := ends[:, np.isfinite(ends[0])]).size:
+                    beside = kept[:, -1:] + 1e-4 * (z[:, :1] - kept[:, -1:])
+                    found += [self._along(kept[:, -1:], self._gradient(slopes, beside)), kept]
         return np.hstack(found)
+
+    def _along(self, z: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """The lowest point of the plane through z, if z is so high that a descent would spill.
+
+        A feature may be a narrow trough, met far up its side.
+        """
+        if self.count == 1 or not np.linalg.norm(self.slope(z)) > _STEEP:
+            return z[:, :0]
+        n = normal / np.linalg.norm(normal)
+        end = descend(lambda x: (g := self.slope(x)) - n * (n.T @ g), z, min(self.moves, 120))
+        return end[:, np.isfinite(end[0])]
 
     def _gradient(self, slopes: list[Expr], z: np.ndarray) -> np.ndarray:
         return self.at(slopes, z) * self.lengths * self.folded(z)[1]

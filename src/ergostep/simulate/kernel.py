@@ -51,9 +51,11 @@ class Kernel:
         """How many registers of replicas to keep in flight.
 
         A small kernel is a short chain of dependent operations, and needs several to keep the
-        processor busy. A large one has enough to do with one.
+        processor busy. A large one has enough to do with one, unless it is a loop with a short
+        body, which also reads its data once for all of them.
         """
-        return 8 if self.cost < 120 else 4 if self.cost < 1500 else 1
+        looped = len(self.data) > 0 and self.noise_rows < 100_000
+        return 8 if self.cost < 120 else 4 if self.cost < 1500 or looped else 1
 
     def width(self, replicas: int) -> int:
         """How many replicas to hold at once. It changes the speed, and never a result."""

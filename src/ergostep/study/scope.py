@@ -167,6 +167,8 @@ class Scope:
         return self.parts[name]
 
     def bind(self, *, as_arrays: bool) -> None:
+        if as_arrays:
+            self.arithmetic.prefer_loops()
         for name, position, indices in self.parts.values():
             if indices is not None:
                 members = state_symbol(position, len(indices))
