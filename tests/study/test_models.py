@@ -12,9 +12,10 @@ from ergostep.formula.derivative import gradient
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import symbol
 from ergostep.formula.parser import parse
+from ergostep.model.smoothness import jump_status
 from ergostep.pipeline.jobs import Jobs
 from ergostep.records import AverageRow, ExactRow, ExtrapolationRow
-from ergostep.status import OK
+from ergostep.status import OK, Cause
 from ergostep.study.load import read_files
 from tests.command import write
 from tests.models import SHORT, cosine
@@ -193,3 +194,70 @@ def test_data_in_each_format_and_an_edit_reruns_what_depends_on_it(tmp_path):
         (stamps, edited.stamps()),
     ):
         assert set(old).isdisjoint(new)
+
+
+SQUARE_WAVE = {
+    "state": {"x": "real"},
+    "drift": {"x": "(t - floor(t) < 0.31) - x"},
+    "diffusion": 0.1,
+    "period": 1,
+}
+
+
+def test_a_switch_in_time_needs_steps_that_meet_every_phase(tables_of):
+    settings = study(SQUARE_WAVE, "x", reference=False, time=1000)
+    (limit,) = tables_of(settings | {"steps": [0.1, 0.05, 0.025]})(ExtrapolationRow)
+    assert not limit.status.trusted
+    assert "phases" in limit.status.explanation
+    (limit,) = tables_of(settings | {"steps": [0.09871, 0.04936, 0.02468]})(ExtrapolationRow)
+    assert limit.status.trusted
+    assert abs(limit.mean - 0.31) < 4 * limit.std_error < 0.02
+
+
+def test_a_potential_may_jump_in_time():
+    def status(potential):
+        model = {"kind": "overdamped", "state": {"x": "2*pi"}, "period": "2*pi"}
+        return jump_status(study_of(study(model | {"potential": potential}, "cos(x)")).model)
+
+    assert status("(sin(t) > 0)*cos(x)") == OK
+    assert status("(sin(x - t) > 0)*cos(x)").cause is Cause.DISCONTINUOUS
+
+
+def test_a_projected_particle_keeps_its_temperature(tables_of):
+    model = {"kind": "langevin", "state": {"y": [0, 1]}, "potential": "y"}
+    schemes = [{"scheme": "baoab", "boundary": "project"}]
+    settings = study(model, "p_y^2", schemes=schemes, steps=[0.01], time=300, reference=False)
+    (row,) = tables_of(settings)(AverageRow)
+    assert abs(row.mean - 1) < 4 * row.std_error < 0.15
+
+
+@pytest.mark.parametrize(
+    ("potential", "observable", "thrown"),
+    [
+        ("r - 2*log(r)", "r", True),
+        ("r - 2*log(r)", "exp(-r)", False),
+        ("r^2 - 40*log(r)", "r", False),
+    ],
+)
+def test_a_pole_at_a_wall_flags_what_it_throws_out(tables_of, potential, observable, thrown):
+    model = {"kind": "overdamped", "state": {"r": "positive"}, "potential": potential}
+    (row,) = tables_of(study(model, observable, steps=[0.02], reference=False))(AverageRow)
+    assert (row.status.cause is Cause.HEAVY_TAILS) == thrown
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "where(z > 0, sum(z^1.5*sin(i*z), i = 1..70), 0)",
+        "sum(where(z > 0, sqrt(z)*z*sin(i*z), 0), i = 1..70)",
+        "sum(where(i*z > 1, sum(sqrt(i*z - 1)*cos(j*z), j = 1..i), 0), i = 1..70)",
+    ],
+)
+def test_a_branch_not_taken_does_no_harm_to_a_loops_gradient(text):
+    z, points = symbol("z"), np.array([-0.7, 0.3])
+    looped, written = (
+        evaluate(gradient(Arithmetic({"z": z}, loops=loops)(parse(text)), [z]), {z: points})
+        for loops in (True, False)
+    )
+    assert np.isfinite(written).all()
+    assert looped == pytest.approx(written, rel=1e-10)

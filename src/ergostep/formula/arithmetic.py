@@ -136,6 +136,10 @@ class Arithmetic:
         if name not in self.names:
             fix = f"Write {name}(...)." if name in FUNCTIONS else suggest(name, self.names)
             fix += " To depend on the time t, give the model a `period`." * (name == "t")
+            if name == "inf":
+                fix = "A half-line is `positive`. Shift the coordinate so that its wall is at 0."
+            elif name == "i" and any(isinstance(v, Family) for v in self.names.values()):
+                fix = 'An index needs a sum, or a key that has it, as in {"x[i]": ...}.'
             raise FormulaError(f"'{name}' is an unknown name. {fix}")
         return self.names[name]
 
@@ -162,7 +166,8 @@ class Arithmetic:
             spans = ", ".join(f"{first}..{first + n - 1}" for n in shape)
             raise FormulaError(
                 f"{name}[{', '.join(map(str, index))}] lies outside {name}[{spans}]. "
-                "Give the ends their own formula, or close a ring with mod(i, N)."
+                f"Indices start at {first}. Give the ends their own formula, or close a ring with "
+                "mod(i, N)."
             )
         if isinstance(values, Family):
             (k,) = places

@@ -144,7 +144,7 @@ class _Reverse:
     def pull(self, expr: Expr) -> None:
         """Pass the adjoint of `expr` on to its arguments."""
         if expr.op in REGROUPING:
-            return self._transpose(expr, self.adjoint(expr))
+            return self._transpose(expr)
         for branch, adjoint in self._branches(expr).items():
             for i, arg in enumerate(expr.args):
                 if arg not in self.active or (expr.op == "where" and i == 0):
@@ -152,24 +152,30 @@ class _Reverse:
                 within = (*branch, (expr.args[0], i == 1)) if expr.op == "where" else branch
                 term = adjoint if expr.op == "where" else adjoint * _partial(expr, i)
                 if expr.length and not arg.length:
-                    within, term = (), sum_over(_selected(within, term), expr.length)
+                    by_entry = tuple(c for c in within if c[0].length)
+                    within = tuple(c for c in within if not c[0].length)
+                    term = sum_over(_selected(by_entry, term), expr.length)
                 self.add(arg, within, term)
         return None
 
-    def _transpose(self, expr: Expr, adjoint: Expr) -> None:
+    def _transpose(self, expr: Expr) -> None:
         first = expr.args[0]
         if expr.op == "take":
-            self.scattered.setdefault(first, []).append((adjoint, expr.value.values))
+            self.scattered.setdefault(first, []).append((self.adjoint(expr), expr.value.values))
         elif expr.op == "entry":
-            self.entries.setdefault(first, {})[expr.value] = adjoint
-        elif expr.op == "sum":
-            self.add(first, (), adjoint)
+            self.entries.setdefault(first, {})[expr.value] = self.adjoint(expr)
         else:
-            for i, arg in enumerate(expr.args):
-                packed = expr.op == "pack"
-                self.add(
-                    arg, (), entry(adjoint, i) if packed else take(adjoint, expr.value[i].values)
-                )
+            for branch, adjoint in self._branches(expr).items():
+                for i, arg in enumerate(expr.args):
+                    within = tuple((_share(expr, i, c), outcome) for c, outcome in branch)
+                    self.add(arg, within, _share(expr, i, adjoint))
+
+
+def _share(expr: Expr, i: int, values: Expr) -> Expr:
+    """Of values that go with a sum, a pack or a scatter, those that go with its i-th argument."""
+    if expr.op == "sum":
+        return values
+    return entry(values, i) if expr.op == "pack" else take(values, expr.value[i].values)
 
 
 def _selected(branch: _Branch, term: Expr) -> Expr:

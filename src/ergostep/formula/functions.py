@@ -47,7 +47,10 @@ def function_name(name: str, count: int) -> str:
         raise FormulaError(f"'{name}' is not a function. {fix}")
     if count != _ARGUMENTS.get(name, 1) and name != "logsumexp":
         wanted = ("one argument", "two arguments", "three arguments")[_ARGUMENTS.get(name, 1) - 1]
-        raise FormulaError(f"{name} takes {wanted}, not {count}. Write decimals with a point.")
+        nest = f" For more, write {name}(a, {name}(b, c))." * (name in ("max", "min"))
+        raise FormulaError(
+            f"{name} takes {wanted}, not {count}.{nest} Write decimals with a point."
+        )
     return name
 
 

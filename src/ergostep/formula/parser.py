@@ -117,6 +117,10 @@ class _Parser:
             )
         if text in COMPARISONS:
             return "comparisons do not chain. For a < x < b, write (a < x)*(x < b)."
+        if text == "!" or text == self.tokens[self.position + (kind != "end")][1] == "=":
+            return "the comparisons are < <= > >=. For i != j, write abs(i - j) > 0."
+        if text == "..":
+            return "a range stands only in `state` and in a sum. For a whole family, write x[i]."
         if kind == "end":
             return f"a '{wanted}' is missing. Inside {{ }} or [ ], quote a formula with commas."
         return f"'{text}' cannot stand here. Use + - * / ^, brackets, names and functions."

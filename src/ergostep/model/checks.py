@@ -92,11 +92,12 @@ class Checker:
         if found := self.aperiodic(expr):
             coordinate, jump = found
             fix = "or declare the coordinate `real`"
+            if isinstance(coordinate.space, Clock):
+                fix = "or use the phase, which for a period T is t/T - floor(t/T)"
             raise FormulaError(
                 f"is not periodic in {coordinate.name}, whose period is "
                 f"{coordinate.space.period:.10g}: it changes by up to {jump:.3g} over one period. "
-                "Change the formula, give the period exactly (2*pi is not 6.28)"
-                f"{'' if isinstance(coordinate.space, Clock) else f', {fix}'}."
+                f"Change the formula, give the period exactly (2*pi is not 6.28), {fix}."
             )
 
     def aperiodic(self, expr: Expr) -> tuple[Coordinate, float] | None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ergostep.formula.expression import JUMPS, Expr, switches, walk
+from ergostep.formula.expression import JUMPS, Expr, switches, symbols_of, walk
 from ergostep.formula.loops import entry
 from ergostep.model.sde import Model, affordable_points
 from ergostep.status import OK, Cause, Status
@@ -20,6 +20,18 @@ def has_kink(model: Model, functions: Sequence[Expr], points: np.ndarray) -> boo
     values = model.at(found, points[:, : affordable_points(found, points.shape[1])])
     values = np.nan_to_num(values, nan=np.inf)
     return bool(np.any((values.min(1) <= 1e-2 * np.median(values, 1)) & (values.max(1) >= 0)))
+
+
+def switches_in_time(model: Model, functions: Sequence[Expr], point: np.ndarray) -> bool:
+    """Whether a function jumps with the clock: finer phases then leave its largest change."""
+    jumps = [e for e in walk(functions) if e.op in JUMPS]
+    if not model.period or model.state[-1] not in symbols_of(jumps):
+        return False
+    points = np.repeat(point[:, None], 1025, axis=1)
+    points[-1] = (np.arange(1025) + 0.37) / 1024 * model.period
+    values = np.nan_to_num(model.at(functions, points))
+    fine, coarse = (np.abs(np.diff(values[:, ::k])).max(axis=1) for k in (1, 8))
+    return bool(np.any(fine > 0.5 * coarse + 1e-9 * np.abs(values).max(axis=1)))
 
 
 @np.errstate(all="ignore")
@@ -39,6 +51,8 @@ def jump_status(model: Model) -> Status:
     count = affordable_points([energy], _PAIRS)
     scatter = random.normal(size=(2, model.dimension, count)) * np.geomspace(0.1, 1e3, count)
     a, b = (model.inside(p, 1e-6) for p in np.array(model.start)[:, None] + lengths * scatter)
+    if model.period:  # A jump in time needs no force.
+        b[-1] = a[-1]
     lowest = np.nanmin(model.at([energy], a))
     for suspect in suspects[:: 1 + len(suspects) // 64]:
         suspect = entry(suspect, 0)  # One term of a loop stands for all.

@@ -151,6 +151,38 @@ class Resolution:
                     powers.append(1.5 if self.method.boundary == "reflect" else 0.5)
         return min(powers, default=math.nan)
 
+    @cached_property
+    @np.errstate(all="ignore")
+    def _thrown(self) -> np.ndarray:
+        """Where a step lands from right beside a half-line's wall, if that is very far out."""
+        model, chain = self.model, self.method.chain
+        low, high = model.walls[..., None]
+        near = (self.x - low < 4 * np.abs(self.s)) & (high == np.inf)
+        places = np.flatnonzero(near.any(axis=1))[:8]
+        points, lengths = self.x[:, np.argmax(near[places], axis=1)], model.units.lengths[:, None]
+        if not places.size:
+            return points
+        points[places, range(len(places))] = (low + 1e-9 * lengths)[places, 0]
+        still = {
+            xi: np.zeros((len(places), *[xi.length or 0] * bool(xi.length))) for xi in chain.draws
+        }
+        moved = evaluate(chain.next_state, model.bind(points) | still, self.h)
+        return moved[:, np.any(np.abs(moved - points) > 1e3 * lengths, axis=0)]
+
+    @np.errstate(all="ignore")
+    def pole_status(self, phi: Expr) -> Status:
+        """From a distance r, a drift c/r throws a path out to h c/r, which has no finite mean."""
+        if not self._thrown.size:
+            return OK
+        far, usual = (np.abs(self.model.at([phi], p)) for p in (self._thrown, self.x))
+        if not far.max() > 100 * np.quantile(usual, 0.99):
+            return OK
+        return Status(
+            Cause.HEAVY_TAILS,
+            "the drift is infinite at a wall, so a step from beside it lands far out, and no error "
+            "bar holds. Write the model in the logarithm or the square of that coordinate",
+        )
+
     def _kink_power(self, phi: Expr) -> float:
         kinked, severe = self._rough
         discrete = self.method.noise != "gaussian"

@@ -115,7 +115,7 @@ class Stages:
         )
 
     def confine(self, y: Vector) -> Vector:
-        """y after the boundary rule. At a wall, a momentum turns round or is lost."""
+        """y after the boundary rule. At a wall, a momentum turns round."""
         y, n = y.copy(), len(self.model.forces)
         for i, space in enumerate(self.model.spaces):
             if (
@@ -126,7 +126,7 @@ class Stages:
                 inside, sense = space.reflected(y[i])
                 if self._boundary == "project":
                     inside = space.nearest(y[i])
-                    sense = 1 - apply("less", ZERO, apply("abs", inside - y[i]))
+                    sense = 1 - 2 * apply("less", ZERO, apply("abs", inside - y[i]))
                 if isinstance(self.model, Langevin):
                     y[n + i] *= sense
                 y[i] = inside

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from ergostep.estimate.average import Average
 from ergostep.estimate.blocks import Estimate
 from ergostep.formula.expression import Expr
+from ergostep.model.smoothness import switches_in_time
 from ergostep.records import AverageRow, ReferenceRow
 from ergostep.reference.landscape import landscape_of
 from ergostep.reference.resolution import Resolution
@@ -42,7 +44,12 @@ class Diagnosis:
             rounding = 1e-14 * abs(found.estimate.mean) or 1e-100
             found = Average(Estimate(found.estimate.mean, rounding, 30), finite_time_bias=0.0)
         found = self._over_whole_periods(found, phi)
-        statuses = self._of_wells(found, reference), tail_status(self.model, phi)
+        statuses = (
+            self._of_wells(found, reference),
+            tail_status(self.model, phi),
+            self.resolution.pole_status(phi),
+            self._of_phases(found, phi),
+        )
         # A step too large for a narrow feature is part of the bias, if a smaller one resolves it.
         last = [self.resolution.status] if self.run.step == self.study.steps[-1] else []
         return replace(
@@ -71,6 +78,26 @@ class Diagnosis:
             and abs(found.finite_time_bias) < swing * run.step / time
         )
         return replace(found, estimate=estimate, status=OK if spurious else found.status)
+
+    def _of_phases(self, found: Average, phi: Expr) -> Status:
+        """A step of m/n periods meets n phases, and so moves a switch by up to 1/n of a period."""
+        model, step = self.model, self.run.step
+        functions = [*model.drift, *model.variances, phi]
+        if not model.period or not switches_in_time(model, functions, self.states[:, -1]):
+            return OK
+        share = step / model.period
+        phases = Fraction(share).limit_denominator(self.run.length)
+        if abs(share - phases) * self.run.length > 0.5 / phases.denominator:
+            return OK  # The run drifts from each of these phases to the next.
+        swing = np.ptp(model.at([phi], self.states[:, :4096]))
+        if not swing / phases.denominator > 4 * _TOLERATED_SHIFT * found.estimate.std_error:
+            return OK
+        return Status(
+            Cause.IRREGULAR,
+            f"a formula switches in time, and the step {step:g} meets only {phases.denominator} "
+            "phases of the period, which moves the switch. Use steps that do not divide the "
+            f"period, such as {step * 0.9871:.4g}",
+        )
 
     def _is_cancelled(self, phi: Expr) -> bool:
         """Whether phi itself varied, so that an exact control variate has left only rounding."""

@@ -401,12 +401,15 @@ class Builder:
                 **common,
             )
 
+        def require_no_momentum(functions: Sequence[Expr]) -> None:
+            if not symbols_of(functions).isdisjoint(momenta):
+                raise FormulaError("must depend on the positions alone, not on a momentum.")
+
+        with self.scope.at("model", "force"):
+            require_no_momentum(extra)
         with self.scope.at("model", "potential"):
             potential = self.scope.expression(self.spec.potential or "")
-            if not symbols_of([potential, *extra]).isdisjoint(momenta):
-                raise FormulaError(
-                    "and `force` must depend on the positions alone, not on a momentum."
-                )
+            require_no_momentum([potential])
             model = self._started(dynamics(potential))
             # A potential may repel without bound, and a path then keeps away.
             self._poles = not self.checker.falls_without_bound(potential)
