@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-ROTORS = 100
 # Enough to reach rounding at the benchmark's step, and cheaper than testing for it.
 _NEWTON = 3
 _K = math.pi / 2
@@ -66,16 +65,3 @@ def steppers(xp: Any) -> dict[str, Callable[..., Any]]:
     return {
         f.__name__: f for f in (euler, split_step, taylor2, heun, swirl, swirl_split_step, baoab)
     }
-
-
-def rotors(state: Any, h: float, xi: Any) -> Any:
-    """For Numba alone: it updates an array in place."""
-    total, pull = 0.0, 0.0
-    for i in range(ROTORS - 1):
-        bond = state[i] - state[i + 1]
-        total += math.cos(bond)
-        tension = math.sin(bond)
-        state[i] += h * (pull - tension) + math.sqrt(2 * h) * xi[i]
-        pull = tension
-    state[-1] += h * pull + math.sqrt(2 * h) * xi[-1]
-    return state, total / (ROTORS - 1)

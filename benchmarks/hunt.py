@@ -168,8 +168,8 @@ def hunt(seed: int, cache: Path) -> tuple[str, Counter[str], list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
-    parser.add_argument("--studies", type=int, default=300)
+    parser.add_argument("--first", type=int, default=20_000, help="the first seed")
+    parser.add_argument("--studies", type=int, default=200)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.studies)
     totals = {kind: Counter[str]() for kind in _KINDS}

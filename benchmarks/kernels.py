@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks import inline
-from benchmarks.by_hand import ROTORS
 from benchmarks.table import show_header, show_row
 from ergostep.simulate.kernel import batches
 from ergostep.study.runs import ladders_of
@@ -32,7 +31,6 @@ def _study(name: str, scheme: Any, **changes: Any) -> dict[str, Any]:
     return settings | {"observables": dict(list(settings["observables"].items())[:1])}
 
 
-_CHAIN = inline.settings_of("rotors")["model"] | {"parameters": {"N": ROTORS}}
 _TWO_POINT = {"scheme": "euler", "noise": "two_point"}
 # Each with the peers' step, its dimension and its noises.
 CASES = {
@@ -45,7 +43,6 @@ CASES = {
     "swirl, euler": (_study("swirl", "euler"), "swirl", 2, 2),
     "swirl, split_step": (_study("swirl", "split_step"), "swirl_split_step", 2, 2),
     "pendulum, baoab": (_study("pendulum", "baoab"), "baoab", 3, 1),
-    f"{ROTORS} rotors, euler": (_study("rotors", "euler", model=_CHAIN), "rotors", ROTORS, ROTORS),
 }
 
 
@@ -91,7 +88,7 @@ def _rows(names: list[str], folder: Path, architecture: str) -> Iterator[list[st
         runners = [peers.scalar_numba(problem), peers.scalar_numba(problem, generator=True)]
         # Two variants are timed against the plain Gaussian loop alone.
         variant = name.count(",") > 1
-        if not variant and problem.stepper != "rotors":
+        if not variant:
             runners += [peers.vector_numpy(problem), peers.jax_scan(problem)]
         if not variant and problem.stepper in ("euler", "swirl"):
             runners += [peers.with_diffrax(problem), peers.c_lanes(problem, folder, architecture)]

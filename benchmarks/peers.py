@@ -33,10 +33,8 @@ class Problem:
 
 def scalar_numba(problem: Problem, *, generator: bool = False) -> Runner:
     """With np.random's functions, or with a Generator, whose Gaussian is faster."""
-    chain, noises = problem.stepper == "rotors", problem.noises
-    advance = numba.njit(
-        by_hand.rotors if chain else by_hand.steppers(np)[problem.stepper], inline="always"
-    )
+    noises, start = problem.noises, (0.0,) * problem.dimension
+    advance = numba.njit(by_hand.steppers(np)[problem.stepper], inline="always")
 
     @numba.njit
     def mean(state: Any, steps: int, random: Any) -> float:
@@ -48,12 +46,9 @@ def scalar_numba(problem: Problem, *, generator: bool = False) -> Runner:
             total += value if n >= BURN else 0.0
         return total / steps
 
-    def start() -> Any:
-        return np.zeros(problem.dimension) if chain else (0.0,) * problem.dimension
-
     random = np.random.default_rng(0)
     numba.njit(lambda: np.random.seed(0))()
-    return lambda steps: np.array([mean(start(), steps, random) for _ in range(32)])
+    return lambda steps: np.array([mean(start, steps, random) for _ in range(32)])
 
 
 def vector_numpy(problem: Problem) -> Runner:

@@ -12,7 +12,6 @@ import numpy as np
 from benchmarks import inline
 from benchmarks.table import show_header, show_row
 from ergostep.records import AverageRow, CostRow, ExactRow, ReferenceRow
-from ergostep.study.runs import ladders_of
 from ergostep.tables import read_rows
 
 _COSINE = inline.settings_of("cosine", observables={"cos": "cos(x)"}, steps=0.05)
@@ -74,17 +73,6 @@ def _solves(folder: Path) -> None:
     )
 
 
-def _compilation(folder: Path) -> None:
-    settings = inline.settings_of("rotors")
-    settings["model"]["parameters"]["N"] = 100
-
-    def build() -> None:
-        (ladder,) = ladders_of(inline.study_of(settings)).values()
-        ladder.runs[0].kernel.compile(ladder.runs[0].kernel.width(64), folder)
-
-    show_row(["building the kernel of 100 rotors", _seconds(build)])
-
-
 def _series(folder: Path) -> None:
     values = np.random.default_rng(0).normal(size=(100_000, 2))
     rows = "".join(f"{i},{a:.6f},{b:.6f}\n" for i, (a, b) in enumerate(values))
@@ -102,7 +90,7 @@ def _series(folder: Path) -> None:
 def main() -> None:
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     show_header("Single stages", "stage", "result")
-    for measure in (_control_variates, _solves, _compilation, _series):
+    for measure in (_control_variates, _solves, _series):
         with TemporaryDirectory() as folder:
             measure(Path(folder))
 
