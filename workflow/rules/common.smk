@@ -91,7 +91,9 @@ def shard_inputs(wildcards):
 def shard_memory(wildcards, attempt):
     kernel, replicas = shard_run(wildcards).kernel, int(wildcards.stop) - int(wildcards.first)
     sums = kernel.accumulators * (16 * replicas + 1024 * (min(replicas, 256) + 128))
-    return attempt * math.ceil(500 + min(kernel.cost / 20, 500) + min(kernel.dimension / 4, 500) + 32e-6 * sums)
+    return attempt * math.ceil(
+        500 + min(kernel.cost / 20, 500) + min(kernel.dimension / 4, 500) + 32e-6 * sums
+    )
 
 
 def shard_runtime(wildcards, attempt):
