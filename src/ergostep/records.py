@@ -100,6 +100,7 @@ class ConditionsRow(Row, table="conditions"):
     weak_order: float = nan
     failing_moment: str | None = None
     defect: float = nan
+    unbiased: bool | None = None
     status: Status = OK
 
 
@@ -140,6 +141,7 @@ class CostRow(Row, table="cost"):
     step: float
     seconds: float
     steps_per_second: float
+    acceptance: float = nan
 
 
 class ExtrapolationRow(Row, table="extrapolation"):

@@ -50,6 +50,11 @@ class Cause(Enum):
         "the observable's spread grows throughout the run, so it may have no stationary law",
     )
     STIFF = "stiff", Trust.DOUBTFUL, "the steps do not resolve the model's fastest motion"
+    RARELY_ACCEPTS = (
+        "rarely accepts",
+        Trust.DOUBTFUL,
+        "the Metropolis test rejects nearly all moves",
+    )
     TOO_FEW_STEPS = (
         "too few steps",
         Trust.DOUBTFUL,

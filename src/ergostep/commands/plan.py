@@ -13,11 +13,12 @@ from typing import Any
 
 from ergostep import limits
 from ergostep.errors import RunError, StudyError
-from ergostep.estimate.planning import Design, cheapest_design
+from ergostep.estimate.planning import Design, cheapest_design, single_step
 from ergostep.files import write_text
 from ergostep.formula.parser import FormulaError
 from ergostep.reference.sources import find_reference
 from ergostep.reference.tails import tail_status
+from ergostep.report.adjusting import comparison
 from ergostep.report.numbers import duration
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.schemes.scheme import Method, NotApplicable
@@ -58,16 +59,15 @@ def plan(arguments: Namespace) -> None:
         raise RunError(f"{arguments.study}: no scheme reaches that error, for the reasons above.")
     seconds, found, settings = min(options, key=lambda option: option[0])
     scheme = study.written_scheme(found.method).model_dump(exclude_none=True)
-    scheme = {
-        key: value for key, value in scheme.items() if (key, value) != ("boundary", "reflect")
-    }
+    defaults = [("boundary", "reflect"), ("memory", {})]
+    scheme = {key: value for key, value in scheme.items() if (key, value) not in defaults}
     data = {key: deepcopy(value) for key, value in study.document.data.items() if key != "claims"}
     if output.absolute().parent != file.folder:
         anchor_files(data, file.folder)
     basis = "predicted constants" if all(f.predicted for f in found.forecasts) else "a pilot run"
     summary = (
-        f"for a root-mean-square error of {arguments.tolerance:g} in each extrapolated mean, from "
-        f"{basis}.",
+        f"for a root-mean-square error of {arguments.tolerance:g} in each "
+        f"{'' if found.unbiased else 'extrapolated '}mean, from {basis}.",
         f"Expected time in kernels: {duration(seconds)} of one core.",
     )
     write_text(
@@ -76,7 +76,15 @@ def plan(arguments: Namespace) -> None:
         f"{summary[1]}\n{as_yaml(data | {'schemes': [scheme]} | settings)}",
     )
     print(f"\nCheapest: {found.method.key.label}, {summary[0]}\n{summary[1]}")
+    if verdict := _adjust_or_extrapolate(options):
+        print(verdict)
     print(f"Wrote {output}. Run it with:\n  ergostep run {shlex.quote(str(output))}")
+
+
+def _adjust_or_extrapolate(options: list[tuple[float, MethodForecast, dict[str, Any]]]) -> str:
+    ranked = sorted(options, key=lambda option: -option[0])
+    best = {found.unbiased: (found.method.key.label, seconds) for seconds, found, _ in ranked}
+    return comparison(best[True], best[False]) if len(best) == 2 else ""
 
 
 def _built_in(study: ModelStudy) -> Iterator[Method]:
@@ -109,7 +117,8 @@ def _options(
                 found = forecast_method(study, method, gap, Path(cache))
                 if not found.forecasts:
                     raise Unavailable(Cause.CONSTANT, "no observable varies")
-                design = cheapest_design(found.forecasts, found.largest_step, tolerance)
+                choose = single_step if found.unbiased else cheapest_design
+                design = choose(found.forecasts, found.largest_step, tolerance)
                 if design is None:
                     raise Unavailable(
                         Cause.TOO_COSTLY, "its bias stays too large at every step tried"

@@ -44,7 +44,9 @@ To write your own, give a scheme `stages`; `ergostep init NAME` shows how."""
 
 def schemes(arguments: Namespace) -> None:
     rows = [("scheme", "order", "cost of a step", "needs")]
-    rows += [(s.name, str(s.order), s.cost, s.needs) for s in SCHEMES.values()]
+    rows += [
+        (s.name, "exact" if s.unbiased else str(s.order), s.cost, s.needs) for s in SCHEMES.values()
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())

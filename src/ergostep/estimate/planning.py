@@ -67,6 +67,14 @@ def cheapest_design(
     return best and _rehearsed(best, forecasts, tolerance)
 
 
+def single_step(forecasts: Sequence[Forecast], step: float, tolerance: float) -> Design:
+    """For a scheme with no bias."""
+    steps = np.array([step])
+    return Design(
+        steps, max(float(f.asymptotic_variance(steps)[0]) for f in forecasts) / tolerance**2
+    )
+
+
 def _ladders(largest: float) -> Iterator[np.ndarray]:
     for top in largest * 2.0 ** -np.arange(0, 14, 0.5):
         for ratio in _RATIOS:

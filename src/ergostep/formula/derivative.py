@@ -54,7 +54,7 @@ def _partial(expr: Expr, position: int) -> Expr:
         return -expr * (1 / b) if position else 1 / b
     if expr.op == "pow":
         return expr * apply("log", a) if position else b * a ** (b - 1)
-    if expr.op == "less":
+    if expr.op in ("less", "coin"):
         return ZERO
     if expr.op == "logsumexp":
         return apply("logistic", b - a if position else a - b)

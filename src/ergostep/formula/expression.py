@@ -23,7 +23,7 @@ from ergostep.formula.parser import FormulaError
 
 REGROUPING = ("pack", "take", "entry", "sum", "scatter", "largest")
 """The operations that do not go entry by entry."""
-JUMPS = ("sign", "less", "floor", "where", "atan2")
+JUMPS = ("sign", "less", "coin", "floor", "where", "atan2")
 
 
 class Expr:
@@ -268,7 +268,7 @@ def corners(outputs: Iterable[Expr]) -> list[Expr]:
 
 def switch_of(e: Expr) -> Expr | None:
     """What is zero where this operation is not smooth."""
-    if e.op in ("max", "less"):
+    if e.op in ("max", "less", "coin"):
         return e.args[0] - e.args[1]
     if e.op == "floor":
         return apply("sin", math.pi * e.args[0])

@@ -28,6 +28,8 @@ FUNCTIONS |= {
 # The graph has these too, and a formula reaches them only through others.
 OPERATIONS: dict[str, Callable[..., float]] = FUNCTIONS | {
     "less": lambda a, b: float(a < b),
+    # A uniform draw against a probability. Unlike `less`, it is 0 where that is not a number.
+    "coin": lambda u, p: float(u < p),
     "logistic": lambda x: math.exp(-_logsumexp(0.0, -x)),
 }
 _ARGUMENTS = dict.fromkeys(["min", "max", "pow", "mod", "atan2"], 2) | {"where": 3}

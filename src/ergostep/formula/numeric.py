@@ -15,6 +15,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "softplus": lambda x: np.logaddexp(0.0, x),
     "logistic": lambda x: np.where(x > 0, 1.0, (e := np.exp(-np.abs(x)))) / (1 + e),
     "less": lambda a, b: np.heaviside(b - a, 0.0),
+    "coin": lambda u, p: np.less(u, p) * 1.0,
     "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
 }
 

@@ -222,23 +222,31 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Langevin(Model):
-    """Langevin dynamics. The state is the positions, then their momenta.
+class Thermal(Model):
+    """Dynamics in a potential and a heat bath. It is overdamped, unless it is `Langevin`.
 
-    Each field has an entry for each part of the positions. A constant may differ along a family.
+    Each tuple has an entry for each part of the positions. A constant may differ along a family.
     """
 
+    potential: Expr
     force: tuple[Expr, ...]
-    mass: tuple[float | Expr, ...]
     friction: tuple[float | Expr, ...]
     beta: tuple[float | Expr, ...]
+
+    def with_coefficients(self, change: Callable[[Sequence[Expr]], list[Expr]]) -> Self:
+        potential, *force = change([self.potential, *self.force])
+        return replace(super().with_coefficients(change), potential=potential, force=tuple(force))
+
+
+@dataclass(frozen=True, eq=False)
+class Langevin(Thermal):
+    """Langevin dynamics. The state is the positions, then their momenta."""
+
+    mass: tuple[float | Expr, ...]
 
     @property
     def forces(self) -> tuple[Expr, ...]:
         return self.force
-
-    def with_coefficients(self, change: Callable[[Sequence[Expr]], list[Expr]]) -> Self:
-        return replace(super().with_coefficients(change), force=tuple(change(self.force)))
 
     def by_position(self, constants: Sequence[float | Expr]) -> np.ndarray:
         pairs = zip(constants, self.state, strict=False)

@@ -78,6 +78,6 @@ def jump_status(model: Model) -> Status:
                 Cause.DISCONTINUOUS,
                 f"the potential jumps by {size[k]:.3g} kT at {model.describe(place, [suspect])}. "
                 "The force does not see a jump, so the dynamics samples another law. Smooth the "
-                "jump, as with tanh",
+                "jump, as with tanh, or use a scheme with a Metropolis test",
             )
     return OK

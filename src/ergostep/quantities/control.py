@@ -38,13 +38,14 @@ def controlled(chain: Chain, phi: Expr, psi: Expr, order: int | None) -> Expr:
     (later,) = substitute([psi], dict(zip(chain.model.state, chain.next_state, strict=True)))
     noisy = chain.observe([phi])[0] - later / STEP
     quartic = sharper and len(chain.draws) <= _FEW_DRAWS and "two_point" not in chain.draws.values()
-    return noisy + psi / STEP - _fluctuation(list(chain.draws), noisy, quartic)
+    centred = [xi for xi, noise in chain.draws.items() if noise != "uniform"]
+    return noisy + psi / STEP - _fluctuation(centred, noisy, quartic)
 
 
 def _fluctuation(draws: list[Expr], function: Expr, quartic: bool) -> Expr:
     """The Taylor polynomial of degree 3 or 4 in the draws, less its mean.
 
-    Every noise is symmetric with variance 1. Degree 4 needs the Gaussian's fourth moment too.
+    These draws are symmetric with variance 1. Degree 4 needs the Gaussian's fourth moment too.
     """
     function = _without_noisy_solves(function, set(draws))
     # The direction is held in stand-ins, so that it is not differentiated too.

@@ -13,7 +13,7 @@ from ergostep.formula.derivative import jacobian
 from ergostep.formula.expression import ONE, ZERO, Expr, total
 from ergostep.model.sde import Model
 from ergostep.reference.grid import Orders
-from ergostep.reference.local import expand_step
+from ergostep.reference.local import expand_step, require_series
 from ergostep.schemes.chain import Chain
 from ergostep.status import Cause, Unavailable
 
@@ -32,6 +32,7 @@ class Conditions:
 
 
 def check_conditions(chain: Chain) -> Conditions:
+    require_series(chain)
     model = chain.model
     if model.dimension > MAX_DIMENSION:
         raise Unavailable(

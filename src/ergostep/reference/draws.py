@@ -1,7 +1,8 @@
 """Rules for the mean over a step's draws: E F(xi) = the sum over q of w_q F(xi_q).
 
 A discrete noise is its own rule. A Gaussian gets Gauss and Hermite's for polynomials, and the
-trapezoidal rule for waves (Trefethen and Weideman, SIAM Rev. 56, 385, 2014).
+trapezoidal rule for waves (Trefethen and Weideman, SIAM Rev. 56, 385, 2014). A uniform draw gets
+Gauss and Legendre's.
 """
 
 import math
@@ -23,6 +24,9 @@ def polynomial_rule(noise: str, degree: int) -> Rule:
     """Exact for polynomials up to `degree`."""
     if noise in DISCRETE:
         return DISCRETE[noise]
+    if noise == "uniform":
+        nodes, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+        return (nodes + 1) / 2, weights / 2
     nodes, weights = np.polynomial.hermite_e.hermegauss(degree // 2 + 1)
     return nodes, weights / weights.sum()
 
@@ -31,6 +35,8 @@ def wave_rule(noise: str, frequency: float) -> Rule:
     """For waves up to `frequency`. Equal spacing errs by exp(-(2 pi/spacing - frequency)^2/2)."""
     if noise in DISCRETE:
         return DISCRETE[noise]
+    if noise == "uniform":
+        return polynomial_rule(noise, min(math.ceil(frequency) + 12, 400))
     spacing = 2 * math.pi / (frequency + _REACH)
     count = math.floor(_REACH / spacing)
     nodes = spacing * np.arange(-count, count + 1)

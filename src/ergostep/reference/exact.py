@@ -35,9 +35,11 @@ class SchemeLaw:
     variance_error: np.ndarray
 
 
-def stationary(transfer: Transfer) -> Dense:
-    """A solver for (P - I)/step, which tends to L."""
+def stationary(transfer: Transfer, *others: Transfer) -> Dense:
+    """A solver for (P - I)/step, which tends to L. P is the sum of these branches."""
     matrix = transfer.matrix()
+    for other in others:
+        matrix += other.matrix()
     matrix.flat[:: len(matrix) + 1] -= 1
     matrix /= transfer.h
     return Dense(transfer.grid, matrix)
@@ -46,12 +48,20 @@ def stationary(transfer: Transfer) -> Dense:
 def scheme_law(
     chain: Chain, h: float, functions: Sequence[Expr], start: Grid, tolerance: float = 3e-10
 ) -> SchemeLaw:
+    chain.require_no_memory()
+    if chain.coins and chain.has_output_map:
+        raise Unavailable(Cause.TOO_COSTLY, "the scheme has both random choices and an output map")
+    # The corner of min(1, r) is integrated over, so convergence is slow.
+    tolerance = max(tolerance, 2e-4 * bool(chain.coins))
     observed, count = chain.observe(functions), len(functions)
     noisy = not symbols_of(observed).isdisjoint(chain.draws)
 
+    def transfers(grid: Grid) -> list[Transfer]:
+        return [Transfer(branch, h, grid, weight) for weight, branch in chain.branches]
+
     def solve(grid: Grid) -> GridSolution[float]:
-        transfer = Transfer(chain, h, grid)
-        solver = stationary(transfer)
+        transfer, *others = transfers(grid)
+        solver = stationary(transfer, *others)
         if chain.has_output_map:
             found = centre(grid, solver.mass, transfer.expect(observed))
         else:
@@ -76,7 +86,7 @@ def scheme_law(
         return GridSolution(grid, np.array([*mean, *variance]), scales, floors, fields, rounding)
 
     def affordable(grid: Grid) -> bool:
-        return affordable_matrix(grid) and Transfer(chain, h, grid).work < _SECONDS_A_MATRIX
+        return affordable_matrix(grid) and sum(t.work for t in transfers(grid)) < _SECONDS_A_MATRIX
 
     solution, error = refine(start, solve, affordable, tolerance)
     error = error + solution.detail * solution.scales

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.formula.expression import Expr, corners, symbols_of, walk, work
+from ergostep.formula.expression import STEP, Expr, apply, corners, switches, symbols_of, walk, work
 from ergostep.model.smoothness import has_kink
 from ergostep.reference.grid import Grid
-from ergostep.reference.local import expand_step, node_count
+from ergostep.reference.local import expand_step, node_count, require_series
 from ergostep.reference.observables import observe, widths
 from ergostep.reference.operator import Operator
 from ergostep.reference.refine import GridSolution, refine
@@ -39,6 +39,7 @@ class Expansion:
 
 
 def bias_expansion(chain: Chain, functions: Sequence[Expr], start: Grid) -> Expansion:
+    require_series(chain)
     powers = 4 if node_count(chain, 10) * start.size < _WORK_FOR_FOUR else 3
     highest, model, units = 2 * powers + 2, chain.model, chain.model.units
     if has_kink(model, [*model.drift, *model.diffusion_entries], start.points):
@@ -47,6 +48,13 @@ def bias_expansion(chain: Chain, functions: Sequence[Expr], start: Grid) -> Expa
             Cause.NO_EXPANSION,
             "a coefficient has a kink, so the bias is no power series in the step",
         )
+
+    # The scheme's own corners, as in a norm, leave the first two powers.
+    own = set(switches(chain.next_state)) - set(switches([*model.drift, *model.diffusion_entries]))
+    own = {e for e in own if symbols_of([e]) <= set(model.state) and STEP not in walk([e])}
+    cornered = has_kink(model, [apply("abs", e) for e in own], start.points) if own else False
+    if cornered:
+        powers, highest = 2, 6
 
     def solve(grid: Grid) -> GridSolution[None]:
         local = expand_step(chain, functions, grid.points, highest)
@@ -93,6 +101,7 @@ def bias_expansion(chain: Chain, functions: Sequence[Expr], start: Grid) -> Expa
 
     # Each power takes two more derivatives, and rounding grows with them.
     tolerance = np.repeat([1e-9, 1e-8, 1e-7, 1e-5, 1e-4][: powers + 1], len(functions))
+    tolerance *= 1e3 if cornered else 1
     solution, errors = refine(start, solve, affordable, tolerance)
     errors = errors + 1e-3 * tolerance * solution.scales
     values = solution.trusted(errors, 1e-2).reshape(powers + 1, -1)

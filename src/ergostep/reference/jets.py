@@ -105,8 +105,9 @@ def _termwise(function: Callable[..., Any], args: list[Jet]) -> Jet:
 class Expander:
     """Evaluates expressions as jets, carrying powers below `cap`."""
 
-    def __init__(self, cap: int) -> None:
-        self.cap = cap
+    def __init__(self, cap: int, draws_axis: int | None = None) -> None:
+        """Terms must be polynomials in the draws, whose values lie along `draws_axis`."""
+        self.cap, self._draws_axis = cap, draws_axis
         self._angles: dict[int, tuple[Jet, tuple[Jet, Jet]]] = {}
 
     def constant(self, value: Any) -> Jet:
@@ -117,11 +118,28 @@ class Expander:
         with np.errstate(all="ignore"):
             return interpret(outputs, {**settings, **values}, self._operate, _termwise)
 
+    def _require_polynomial(self, expr: Expr, args: list[Jet]) -> None:
+        """A function is expanded about its argument's first term, which must be free of draws."""
+        if self._draws_axis is None or expr.op in ("add", "mul", "where", "solve"):
+            return
+        about_zero = expr.op in ("div", "sqrt", "pow", "abs", "sign", "max", "less")
+        if expr.op in ("max", "less"):
+            args = [args[0] + args[1].scaled(-1.0)]
+        for jet in (arg.trimmed() for arg in args[expr.op == "div" :]):
+            first = jet[jet.lowest if about_zero and jet.terms else 0]
+            if np.ndim(first) > self._draws_axis:
+                swing, size = np.ptp(first, self._draws_axis), np.abs(first).max(self._draws_axis)
+                if np.any(swing > 1e-9 * size):
+                    raise Unavailable(
+                        Cause.NO_EXPANSION, "the step's terms are no polynomials in its draws"
+                    )
+
     def _operate(self, expr: Expr, args: list[Any]) -> Any:
         if expr.op == "constant":
             return Jet({0: expr.value} if expr.value else {}, self.cap + 4)
         if expr.op == "data":
             return Jet({0: expr.value.values}, self.cap + 4)
+        self._require_polynomial(expr, args)
         if expr.op == "add":
             return args[0] + args[1]
         if expr.op == "where":

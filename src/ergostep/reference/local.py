@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ergostep.formula.expression import Expr, walk
+from ergostep.formula.expression import Expr, corners, symbols_of, walk
 from ergostep.reference.draws import Rule, polynomial_rule, product, product_size
 from ergostep.reference.grid import Orders
 from ergostep.reference.jets import Expander, Jet
@@ -40,10 +40,21 @@ def node_count(chain: Chain, highest: int) -> int:
     return product_size(_rules(chain, highest))
 
 
+def require_series(chain: Chain) -> None:
+    chain.require_no_memory()
+    uniforms = {u for u, noise in chain.draws.items() if noise == "uniform"}
+    if chain.coins or (uniforms and uniforms & symbols_of(corners(chain.next_state))):
+        raise Unavailable(
+            Cause.NO_EXPANSION,
+            "the scheme chooses at random between branches, so its step is no power series",
+        )
+
+
 def expand_step(
     chain: Chain, functions: Sequence[Expr], points: np.ndarray, highest: int
 ) -> StepExpansion:
     """Up to the power `highest` of sqrt(step)."""
+    require_series(chain)
     if node_count(chain, highest) > _MOST_NODES:
         raise Unavailable(
             Cause.TOO_COSTLY, "one step draws too many random variables to average over"
@@ -77,11 +88,11 @@ def _expand(
     """Each coordinate's move, and each function. Dividing by the step uses up spare powers."""
     outputs, d = [*chain.next_state, *chain.observe(functions)], len(points)
     for spare in (0, 2, 6):
-        expand = Expander(highest + 1 + spare)
+        expand = Expander(highest + 1 + spare, draws_axis=1)
         values = {
             x: expand.constant(v[:, None]) for x, v in zip(chain.model.state, points, strict=True)
         }
-        values |= {xi: expand.constant(v) for xi, v in zip(chain.draws, nodes, strict=True)}
+        values |= {xi: expand.constant(v[None]) for xi, v in zip(chain.draws, nodes, strict=True)}
         jets = expand(outputs, values)
         if min(jet.known for jet in jets) > highest:
             break

@@ -24,7 +24,7 @@ With the worst value choosing the line for all, the error is estimated as
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -148,3 +148,20 @@ def _grow(grid: Grid, i: int, fields: list[np.ndarray], gain: float) -> Axis:
     low = axis.low - shares[0] * axis.length
     modes = math.ceil(axis.modes * stretch * (1 + max(least / 2, wanted)))
     return replace(axis, low=low, length=axis.length * stretch, modes=modes)
+
+
+def converged(
+    sizes: Sequence[int], solve: Callable[[int], tuple[np.ndarray, np.ndarray]], tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last values, NaN where unsure, and their errors. `solve` also gives their scales."""
+    history = []
+    for size in sizes:
+        values, scales = solve(size)
+        history.append(values)
+        changes = np.abs(np.diff(history[-3:], axis=0))
+        if len(changes) > 1 and not np.any(changes[-1] > tolerance * scales):
+            break
+    # Where convergence is slow, the changes still to come add up to more than the last one.
+    fast = changes[-1] < np.maximum(changes[0] / 20, tolerance * scales)
+    errors = np.where(fast, changes[-1], 3 * changes.max(axis=0)) + 1e-12 * scales
+    return np.where(errors < 1e-3 * scales, values, np.nan), errors

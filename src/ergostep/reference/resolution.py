@@ -47,16 +47,13 @@ _MISSED_ENERGY, _MISSED_SHARE, _KINK_SHARE, _REAL_WEIGHT = 0.25, 2e-3, 0.03, 1e-
 
 class Resolution:
     def __init__(self, method: Method, h: float, states: np.ndarray) -> None:
-        """`states` is indexed [coordinate, state]."""
+        """`states` is indexed [row of the kernel, state]."""
         self.method, self.h, self.model = method, h, method.chain.model
         chain, random = method.chain, np.random.default_rng(0)
         count = int(np.clip(_WORK / work(chain.next_state), 8, 4096))
-        self.x = self.model.inside(states[:, random.permutation(states.shape[1])[:count]], 1e-9)
-        point = self.model.bind(self.x)
-        point |= {
-            xi: random.normal(size=(self.x.shape[1], *[xi.length or 0] * bool(xi.length)))
-            for xi in chain.draws
-        }
+        states, d = states[:, random.permutation(states.shape[1])[:count]], self.model.dimension
+        self.x = self.model.inside(states[:d], 1e-9)
+        point = chain.bind(np.vstack([self.x, states[d:]]), random)
         moved = np.nan_to_num(evaluate(chain.next_state, point, h), posinf=0, neginf=0)
         self.s = self.model.inside(moved, 1e-9) - self.x
         self._rates: dict[tuple[int, ...], float] = {}
@@ -164,7 +161,8 @@ class Resolution:
             return points
         points[places, range(len(places))] = (low + 1e-9 * lengths)[places, 0]
         still = {
-            xi: np.zeros((len(places), *[xi.length or 0] * bool(xi.length))) for xi in chain.draws
+            xi: np.zeros((len(places), *[xi.length or 0] * bool(xi.length)))
+            for xi in (*chain.draws, *chain.memory)
         }
         moved = evaluate(chain.next_state, model.bind(points) | still, self.h)
         return moved[:, np.any(np.abs(moved - points) > 1e3 * lengths, axis=0)]
@@ -186,7 +184,11 @@ class Resolution:
     def _kink_power(self, phi: Expr) -> float:
         kinked, severe = self._rough
         discrete = self.method.noise != "gaussian"
-        if severe or (discrete and any(e.op in JUMPS for e in corners([phi]))):
+        if (
+            severe
+            or self.method.chain.accepted
+            or (discrete and any(e.op in JUMPS for e in corners([phi])))
+        ):
             return 0.5
         return 1.5 if kinked or has_kink(self.model, [phi], self.x) else math.nan
 

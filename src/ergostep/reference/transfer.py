@@ -22,7 +22,7 @@ import numpy as np
 
 from ergostep.formula.derivative import jacobian
 from ergostep.formula.evaluate import evaluate
-from ergostep.formula.expression import ZERO, Expr, substitute, symbols_of, total, walk
+from ergostep.formula.expression import ONE, ZERO, Expr, substitute, symbols_of, total, walk
 from ergostep.reference.draws import Rule, product, product_size, wave_rule
 from ergostep.reference.grid import Grid
 from ergostep.schemes.chain import Chain
@@ -31,9 +31,9 @@ from ergostep.status import Cause, Unavailable
 _CHUNK = 400_000
 
 
-def _linear_draws(chain: Chain) -> list[Expr]:
+def _linear_draws(chain: Chain, weight: Expr) -> list[Expr]:
     """The xi of (1): Gaussian draws in which the step is jointly linear, and not observed."""
-    barred = symbols_of(chain.observed)
+    barred = symbols_of([*chain.observed, weight])
     for expr in walk(chain.next_state):
         if expr.op not in ("add", "mul"):
             barred |= symbols_of(expr.args[1:] if expr.op == "div" else expr.args)
@@ -47,11 +47,11 @@ def _linear_draws(chain: Chain) -> list[Expr]:
 
 
 class Transfer:
-    """For one or two dimensions."""
+    """For one or two dimensions. With a `weight`, it is one branch's share of the operator."""
 
-    def __init__(self, chain: Chain, h: float, grid: Grid) -> None:
-        self.chain, self.h, self.grid = chain, h, grid
-        xi = _linear_draws(chain)
+    def __init__(self, chain: Chain, h: float, grid: Grid, weight: Expr = ONE) -> None:
+        self.chain, self.h, self.grid, self.weight = chain, h, grid, weight
+        xi = _linear_draws(chain, weight)
         self.eta = [draw for draw in chain.draws if draw not in xi]
         self.m = substitute(chain.next_state, dict.fromkeys(xi, ZERO))
         B = jacobian(chain.next_state, xi)
@@ -74,10 +74,12 @@ class Transfer:
         """Fine enough for the grid's highest wave, so that refining the grid refines these too."""
         points = self.grid.points[:, :: 1 + self.grid.size // 199]
         top = np.array([axis.wavenumbers[-1] for axis in self.grid.axes])
-        rules = []
+        rules, uniform = [], np.array([self.chain.draws[eta] == "uniform" for eta in self.eta])
         for k, eta in enumerate(self.eta):
             nodes = np.outer(np.arange(len(self.eta)) == k, np.arange(-2.0, 3.0))
+            nodes[uniform] = 0.5 + nodes[uniform] / 5
             slopes = np.abs(np.diff(self._evaluate(self.m, points, nodes))).max(axis=2)
+            slopes *= 5 if uniform[k] else 1
             rules.append(wave_rule(self.chain.draws[eta], float(np.quantile(top @ slopes, 0.9))))
         return rules
 
@@ -139,6 +141,10 @@ class Transfer:
     def matrix(self) -> np.ndarray:
         matrix = np.zeros((self.grid.size, self.grid.size))
         for part, nodes, weights in self._parts():
+            if self.weight is not ONE:
+                weights = (
+                    weights * self._evaluate([self.weight], self.grid.points[:, part], nodes)[0]
+                )
             matrix[part] += self._rows(part, nodes, weights)
         return matrix
 

@@ -16,7 +16,7 @@ with u the polynomial through the values, and a fine trapezoidal rule for a Gaus
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -29,10 +29,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import ZERO, Expr, corners, symbols_of
 from ergostep.model.sde import Model
+from ergostep.reference.box import box_of, stretched
 from ergostep.reference.draws import wave_rule
 from ergostep.reference.exact import SchemeLaw
-from ergostep.reference.landscape import landscape_of
 from ergostep.reference.operator import generator_terms, require_finite
+from ergostep.reference.refine import converged
 from ergostep.reference.wells import find_wells
 from ergostep.schemes.chain import Chain
 from ergostep.status import Cause, Unavailable
@@ -179,29 +180,6 @@ def _axes(model: Model, ends: np.ndarray, size: int) -> list[Nodes]:
     return axes
 
 
-def _ends(model: Model) -> np.ndarray:
-    """The walls, with false ones where the density has fallen to rounding."""
-    land, ends = landscape_of(model), model.walls.copy()
-    wells = [well.centre for well in find_wells(model) if well.weight > 1e-12] or [land.start[:, 0]]
-    radii = np.append(0, 2.0 ** np.arange(-10, 40, 0.125))
-    for side, i in zip(*np.nonzero(np.isinf(ends[:, : land.count]) & ~land.on_circle), strict=True):
-        sense, reaches = 2.0 * side - 1, []
-        for centre in wells:
-            direction = sense * (np.arange(land.count) == i)[:, None]
-            origin = centre[:, None] + 1e-3 * direction
-            u = land.rise(origin, direction, radii)[0] if land.has_energy else radii**2 / 2
-            high = u - np.fmin.accumulate(np.where(radii > 0.1, u, np.inf)) > 36
-            reaches.append(sense * centre[i] + (radii[np.argmax(high)] if high.any() else 1e3))
-        ends[side, i] = sense * max(reaches) * land.lengths[i, 0]
-    return ends
-
-
-def _stretched(model: Model, ends: np.ndarray, factor: float) -> np.ndarray:
-    """False walls move from grid to grid, so that their effect shows in the error."""
-    width = np.nan_to_num(ends[1] - ends[0], posinf=0)
-    return np.where(np.isinf(model.walls), ends + (factor - 1) * width * [[-1], [1]], ends)
-
-
 @dataclass(frozen=True)
 class WallSolution:
     """As `poisson.Solution`."""
@@ -261,23 +239,6 @@ def _density_weights(axis: Nodes, x: np.ndarray) -> np.ndarray:
     return series / (np.pi * np.sqrt(1 - u**2) * (axis.high - axis.low) / 2)[:, None]
 
 
-def _converged(
-    sizes: Sequence[int], solve: Callable[[int], tuple[np.ndarray, np.ndarray]], tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The last values, NaN where unsure, and their errors. `solve` also gives their scales."""
-    history = []
-    for size in sizes:
-        values, scales = solve(size)
-        history.append(values)
-        changes = np.abs(np.diff(history[-3:], axis=0))
-        if len(changes) > 1 and not np.any(changes[-1] > tolerance * scales):
-            break
-    # Where convergence is slow, the changes still to come add up to more than the last one.
-    fast = changes[-1] < np.maximum(changes[0] / 20, tolerance * scales)
-    errors = np.where(fast, changes[-1], 3 * changes.max(axis=0)) + 1e-12 * scales
-    return np.where(errors < 1e-3 * scales, values, np.nan), errors
-
-
 @np.errstate(all="ignore")
 def solve_between_walls(model: Model, functions: Sequence[Expr]) -> WallSolution:
     if model.dimension > MAX_DIMENSION:
@@ -288,10 +249,10 @@ def solve_between_walls(model: Model, functions: Sequence[Expr]) -> WallSolution
         raise Unavailable(
             Cause.UNRESOLVED, "the grid needs noise in each coordinate that has a wall"
         )
-    ends, sizes, last = _ends(model), _SIZES[model.dimension], list[Any]()
+    ends, sizes, last = box_of(model), _SIZES[model.dimension], list[Any]()
 
     def solve(size: int) -> tuple[np.ndarray, np.ndarray]:
-        axes = _axes(model, _stretched(model, ends, 1 + 0.03 * sizes.index(size)), size)
+        axes = _axes(model, stretched(model, ends, 1 + 0.03 * sizes.index(size)), size)
         found = _generator(model, axes)
         mean, centred, psi = found.solve(_observables(model, functions, axes))
         variance, spread = -2 * (centred * psi) @ found.mass, np.abs(centred**2 @ found.mass) ** 0.5
@@ -300,7 +261,7 @@ def solve_between_walls(model: Model, functions: Sequence[Expr]) -> WallSolution
         scales = [*(spread + 1e-5 * np.abs(mean) + 1e-100), *(np.abs(variance) + 1e-200), gap]
         return np.array([*mean, *variance, gap]), np.array(scales)
 
-    values, errors = _converged(sizes, solve, 1e-9)
+    values, errors = converged(sizes, solve, 1e-9)
     n, (found, psi) = len(functions), last
     for well in (well for well in find_wells(model) if well.weight > 1e-9):
         for axis, x, width in zip(found.axes, well.position, well.spreads, strict=False):
@@ -340,6 +301,7 @@ def _gap(found: _Collocation, has_clock: bool) -> float:
 
 @np.errstate(all="ignore")
 def law_between_walls(chain: Chain, h: float, functions: Sequence[Expr]) -> SchemeLaw:
+    chain.require_no_memory()
     model = chain.model
     if (
         model.dimension > 1
@@ -350,10 +312,10 @@ def law_between_walls(chain: Chain, h: float, functions: Sequence[Expr]) -> Sche
             Cause.TOO_COSTLY,
             "between walls, a scheme's law needs one coordinate, one draw and no output map",
         )
-    ((xi, noise),), ends = chain.draws.items(), _ends(model)
+    ((xi, noise),), ends = chain.draws.items(), box_of(model)
 
     def solve(size: int) -> tuple[np.ndarray, np.ndarray]:
-        (low,), (high,) = _stretched(model, ends, 1 + 0.03 * _SCHEME_SIZES.index(size))
+        (low,), (high,) = stretched(model, ends, 1 + 0.03 * _SCHEME_SIZES.index(size))
         nodes, weights = wave_rule(noise, 12 * size)
         panels = [Nodes(low, high, size)]
 
@@ -385,6 +347,6 @@ def law_between_walls(chain: Chain, h: float, functions: Sequence[Expr]) -> Sche
         ]
         return np.array([*mean, *variance]), np.array(scales)
 
-    values, errors = _converged(_SCHEME_SIZES, solve, 1e-8)
+    values, errors = converged(_SCHEME_SIZES, solve, 1e-8)
     n = len(functions)
     return SchemeLaw(values[:n], errors[:n], values[n:], errors[n:])

@@ -58,6 +58,8 @@ class Answer:
         if self.row.std_error == 0:
             return "constant"
         label = self.row.method.label
+        if isinstance(self.row, ExtrapolationRow) and self.row.powers_source == "pooled":
+            return f"{label}, which has no bias, pooled over its steps"
         return (
             f"{label}, extrapolated to step 0"
             if isinstance(self.row, ExtrapolationRow)
@@ -179,7 +181,7 @@ def _expansions_missed(tables: Tables) -> Iterator[str]:
                 tables(ExpansionRow, method=key, observable=name),
                 tables(ExactRow, method=key, observable=name),
             )
-            if terms and exact[-1].status == OK and all(row.status == OK for row in terms):
+            if len(terms) > 2 and exact[-1].status == OK and all(row.status == OK for row in terms):
                 h, bias = exact[-1].step, exact[-1].bias
                 parts = [row.coefficient * h**row.power for row in terms]
                 allowed = 0.1 * sum(map(abs, parts)) + 10 * (

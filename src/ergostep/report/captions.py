@@ -22,6 +22,10 @@ CAPTIONS = {
         "Each point is one step, run until its statistical error equals its "
         "bias, at the kernel speed measured in this study. Lower and further left is better."
     ),
+    "acceptance": (
+        "The share of moves that each Metropolis test accepts. In many dimensions, MALA mixes best "
+        "near 57%."
+    ),
     "density": "Where the process spends its time, over its first two coordinates at most.",
     "psi": (
         "The solution psi of L psi = observable − mean. A start at x biases an average over time T "

@@ -49,7 +49,7 @@ def _interval(row: AverageRow | ExtrapolationRow) -> str:
 
 def _powers(row: ExtrapolationRow) -> str:
     if not row.powers:
-        return MISSING
+        return "none (pooled)" if row.powers_source == "pooled" else MISSING
     return f"{', '.join(f'{p:g}' for p in row.powers[:3])}, … ({row.powers_source})"
 
 

@@ -143,11 +143,10 @@ class Figures:
                 label=short(key.label),
                 **style,
             )
-            if limit.powers:
+            if limit.powers_source:
                 steps = np.linspace(0, max(r.step for r in rows if r.std_error > 0), 60)
-                curve = limit.mean + steps[:, None] ** np.array(limit.powers) @ np.array(
-                    limit.coefficients
-                )
+                powers, coefficients = limit.powers or [], limit.coefficients or []
+                curve = limit.mean + steps[:, None] ** np.array(powers) @ np.array(coefficients)
                 axes.plot(steps, curve, color=style["color"], linewidth=0.9)
                 place = -0.025 * largest * (i + 1)
                 axes.errorbar(
@@ -230,6 +229,17 @@ class Figures:
             ylabel="root-mean-square error",
             title=self.name,
         )
+
+
+def acceptance_plot(tables: Tables) -> Plot:
+    def draw(axes: Axes) -> None:
+        for key, style in styles(tables.methods).items():
+            if rows := [row for row in tables(CostRow, method=key) if row.acceptance >= 0]:
+                rates = column(rows, "acceptance")
+                axes.plot(column(rows, "step"), rates, linewidth=1, label=short(key.label), **style)
+        axes.set(xscale="log", ylim=(0, 1.03), xlabel="step", ylabel="acceptance rate")
+
+    return Plot("acceptance", "schemes", draw, "Acceptance rate")
 
 
 def field_plot(

@@ -20,6 +20,7 @@ from ergostep.records import (
     ReferenceRow,
 )
 from ergostep.report import mathml
+from ergostep.report.adjusting import adjusting
 from ergostep.report.answer import answers, next_step, sentence, tally, warnings
 from ergostep.report.canvas import Picture, Plot, render, slugs
 from ergostep.report.claim_figures import claim_plots
@@ -27,7 +28,7 @@ from ergostep.report.claims_page import claim_sections
 from ergostep.report.numbers import duration
 from ergostep.report.pages import tidy, write_page
 from ergostep.report.sheets import LAYOUTS, Sheet
-from ergostep.report.study_figures import Figures, field_plot
+from ergostep.report.study_figures import Figures, acceptance_plot, field_plot
 from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
 from ergostep.tables import Tables
 
@@ -71,6 +72,7 @@ def write_report(study: AnyStudy, root: Path, workers: int = 1) -> None:
         model=_model(study, tables) if isinstance(study, ModelStudy) else None,
         pictures=pictures,
         unplotted=max(0, len(tables.observables) - PLOTTED),
+        adjusting={name: list(adjusting(tables, name)) for name in pictures["observable"]},
         advice=list(_advice(tables)),
         sheets=sheets,
         claims=claim_sections(claims, pictures["claim"]),
@@ -88,6 +90,8 @@ def _by_observable(tables: Tables, record: type[R]) -> list[R]:
 
 def _plots(study: AnyStudy, tables: Tables) -> Iterator[tuple[tuple[str, str], Plot]]:
     """Each with its section of the page and its place there."""
+    if any(row.acceptance >= 0 for row in tables(CostRow)):
+        yield ("model", "acceptance"), acceptance_plot(tables)
     names = [c.name for c in study.model.coordinates] if isinstance(study, ModelStudy) else []
     for i, (name, subject) in enumerate(slugs(tables.observables[:PLOTTED]).items()):
         yield from ((("observable", name), plot) for plot in Figures(tables, name).plots(subject))
@@ -127,7 +131,11 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
         "observables": [
             (name, mathml.formula(entry.formula)) for name, entry in spec.observables.items()
         ],
-        "own_schemes": {entry.scheme: entry.stages for entry in spec.schemes if entry.stages},
+        "own_schemes": {
+            entry.scheme: [*(f"memory {k} = {v}" for k, v in entry.memory.items()), *entry.stages]
+            for entry in spec.schemes
+            if entry.stages
+        },
         "remarks": remarks,
     }
 

@@ -1,7 +1,7 @@
 """Schemes of order 2 for noise that does not depend on the state. The kick is k = g dW.
 
 heun:                 X' = X + k + (h / 2) [f(X) + f(X + k + h f(X))]
-leimkuhler_matthews:  X' = X + k + h f(X + k/2),   observed at X + k/2
+leimkuhler_matthews:  X' = X + h f(X) + (k_last + k) / 2
 """
 
 import numpy as np
@@ -29,10 +29,9 @@ def heun(s: Stages) -> Vector:
 
 
 def leimkuhler_matthews(s: Stages) -> Vector:
-    """Leimkuhler and Matthews (Appl. Math. Res. Express, 2013), as a Markov chain."""
+    """Leimkuhler and Matthews (Appl. Math. Res. Express, 2013)."""
     kick = _kick(s)
-    s.observed = s.x + kick / 2
-    return s.x + s.h * s.f(s.observed) + kick
+    return s.x + s.h * s.f(s.x) + (s.remember(kick) + kick) / 2
 
 
 def is_gradient(model: Model) -> bool:

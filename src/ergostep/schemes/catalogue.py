@@ -1,6 +1,6 @@
 """The built-in schemes, by name."""
 
-from ergostep.schemes import additive, euler, splitting, taylor, trapezoidal
+from ergostep.schemes import additive, euler, langevin, metropolis, splitting, taylor, trapezoidal
 from ergostep.schemes.scheme import Scheme
 
 _LISTED = [
@@ -9,6 +9,8 @@ _LISTED = [
     *trapezoidal.SCHEMES,
     *additive.SCHEMES,
     *map(splitting.splitting, ["baoab", "aboba", "obabo", "baoa"]),
+    *langevin.SCHEMES,
+    *metropolis.SCHEMES,
 ]
 SCHEMES = {scheme.name: scheme for scheme in _LISTED}
 

@@ -33,6 +33,8 @@ class Scheme:
     """Whether it solves the friction exactly, which then need not be small next to 1/step."""
     entrywise: bool = False
     """Whether it needs only values of f and g, and so can treat a family as one array."""
+    unbiased: bool = False
+    """Whether it is known to keep the SDE's stationary law at every step."""
     built_in: bool = True
 
     def declared_order(self, model: Model, noise: str) -> int | None:
@@ -48,6 +50,11 @@ class Scheme:
         if model.parts and not self.entrywise:
             raise NotApplicable(
                 "it needs each coordinate written out, and here there are too many."
+            )
+        if self.unbiased and (noise, boundary) != ("gaussian", "reflect"):
+            raise NotApplicable(
+                "its test is that of a Gaussian proposal, and rejects any beyond a wall. Delete "
+                "`noise` and `boundary`."
             )
         stages = Stages(model, noise, boundary)
         return Method(self, noise, stages.finish(self.stages(stages)), boundary)

@@ -12,10 +12,9 @@ from functools import partial
 
 from ergostep.formula.expression import apply
 from ergostep.model.sde import Langevin
+from ergostep.schemes.langevin import NEEDS
 from ergostep.schemes.scheme import NotApplicable, Scheme
 from ergostep.schemes.stages import Stages, Vector, vector
-
-NEEDS = "kind: langevin"
 
 
 def is_word(name: str) -> bool:

@@ -1,10 +1,11 @@
-"""Weak schemes of order 2 for any diffusion (Kloeden and Platen 1992, sections 14.2 and 15.1).
+"""Ito-Taylor schemes (Kloeden and Platen 1992, sections 10.3, 14.2 and 15.1).
 
 g_k is the k-th column of g, and L is the generator. The double integral of dW_j dW_k is replaced by
 
     I_jk = (dW_j dW_k + V_jk) / 2,        V_jj = -h,        V_jk = -V_kj = +-h at random.      (1)
 
-`taylor2`, the simplified Taylor scheme, is
+`milstein` adds the last sum of (2) to Euler's step. It needs (g_j . grad) g_k = (g_k . grad) g_j,
+so that the V_jk cancel. `taylor2`, the simplified Taylor scheme of weak order 2, is
 
     X' = X + h f + g dW + (h^2 / 2) L f + (h / 2) [(g dW . grad) f + (L g) dW]
            + sum over j, k of I_jk (g_j . grad) g_k.                                            (2)
@@ -23,9 +24,12 @@ zero. In (3), j = k is kept unless g_k is constant.
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+
 from ergostep.formula.derivative import jacobian
-from ergostep.formula.expression import Expr, total
-from ergostep.schemes.scheme import Scheme
+from ergostep.formula.expression import ZERO, Expr, total
+from ergostep.model.sde import Column, Model
+from ergostep.schemes.scheme import NotApplicable, Scheme
 from ergostep.schemes.stages import Matrix, Stages, Vector, vector
 
 
@@ -48,6 +52,30 @@ def _couplings(s: Stages) -> list[tuple[int, int]]:
     return pairs
 
 
+def _gj_grad_gk(model: Model, j: int, k: int) -> Column:
+    column = model.diffusion[k]
+    return dict(zip(column, model.along([*column.values()], model.diffusion[j]), strict=True))
+
+
+def milstein(s: Stages) -> Vector:
+    """Milstein (Theory Probab. Appl. 19, 557, 1975)."""
+    model, dW, pairs = s.model, s.dW(), _couplings(s)
+    points = model.sample(32)
+    for j, k in (pair for pair in pairs if pair[0] != pair[1]):
+        one, other = _gj_grad_gk(model, j, k), _gj_grad_gk(model, k, j)
+        for i in one.keys() | other.keys():
+            a, b = np.nan_to_num(model.at([one.get(i, ZERO), other.get(i, ZERO)], points))
+            if np.abs(a - b).max() > 1e-9 * np.abs([a, b]).max():
+                raise NotApplicable(
+                    f"the noises {min(j, k) + 1} and {max(j, k) + 1} do not commute in "
+                    f"{model.coordinates[i].name}, so it would need their Levy area. Use euler, "
+                    "which has the same weak order, or taylor2."
+                )
+    I2 = vector((dW[j] * dW[k] - s.h * (j == k)) / 2 for j, k in pairs)
+    iterated = Matrix(len(s.x), [_gj_grad_gk(model, j, k) for j, k in pairs]) @ I2
+    return s.x + s.h * s.f(s.x) + s.g(s.x) @ dW + iterated
+
+
 def taylor2(s: Stages) -> Vector:
     model, dW = s.model, s.dW()
     f, g = s.f(s.x), s.g(s.x)
@@ -56,10 +84,7 @@ def taylor2(s: Stages) -> Vector:
     mixed = vector(model.along(model.drift, dict(enumerate(g_dW))))
     mixed += g.with_entries(model.generator) @ dW
     I2, pairs = _double_integrals(s, dW), _couplings(s)
-    gj_grad_gk = [
-        dict(zip(g.columns[k], model.along([*g.columns[k].values()], g.columns[j]), strict=True))
-        for j, k in pairs
-    ]
+    gj_grad_gk = [_gj_grad_gk(model, j, k) for j, k in pairs]
     iterated = Matrix(len(f), gj_grad_gk) @ vector(I2(j, k) for j, k in pairs)
     Lf = vector(model.generator(model.drift))
     return s.x + s.h * (f + s.h / 2 * Lf + mixed / 2) + g_dW + iterated
@@ -87,6 +112,13 @@ def platen2(s: Stages) -> Vector:
 
 
 SCHEMES = [
+    Scheme(
+        "milstein",
+        milstein,
+        order=1,
+        cost="f once, g with its derivative",
+        needs="noises that commute",
+    ),
     Scheme("taylor2", taylor2, order=2, cost="f and g with two derivatives"),
     Scheme("platen2", platen2, order=2, cost="f twice, g up to 2m + 1 times"),
 ]

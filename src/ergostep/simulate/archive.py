@@ -21,7 +21,7 @@ _RELEASED_RUNTIME = "e68b099cf5edb584"
 
 def released_name(kernel: Kernel) -> str:
     """What release 0.1.0 called a kernel with this source."""
-    return digest(kernel.source, _RELEASED_RUNTIME)
+    return digest(kernel.released_source or kernel.source, _RELEASED_RUNTIME)
 
 
 class Archive:
@@ -44,8 +44,9 @@ class Archive:
             return run.name
         if (name := digest(released_name(run.kernel), *run.settings)) in self.folders:
             return name
+        source = (run.kernel.released_source or run.kernel.source).encode()
         for kernel, name in self._candidates(run.settings).items():
-            if (self.work / "kernels" / f"{kernel}.py").read_bytes() == run.kernel.source.encode():
+            if (self.work / "kernels" / f"{kernel}.py").read_bytes() == source:
                 return name
         return run.name
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Iterator, Sequence
+from dataclasses import replace
 from textwrap import indent
 
 from ergostep.formula.expression import (
@@ -9,28 +10,28 @@ from ergostep.formula.expression import (
     ROOT_STEP,
     STEP,
     Expr,
-    apply,
-    multiples,
-    split_factor,
-    substitute,
     walk,
 )
+from ergostep.model.space import Line, Space
 from ergostep.schemes.chain import Chain
 from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.loops import LoopPrinter, Memory, Place, is_hoisted, loaded, stored
 from ergostep.simulate.printer import NO_VECTOR_FORM, Printer
+from ergostep.simulate.reuse import carried, reuse_angles
 
 # Rows of noise drawn at a time: few enough to stay in the first-level cache.
 _CHUNK_ROWS = 32
 _SPARE_ROWS = 15
+# Carried values are computed afresh for each chunk, which is then at least this long.
+_CARRIED_STEPS = 16
 # Past this, a coordinate on the line has no digits left for a step to change.
 _DIVERGED = 1e15
 # A model whose own lengths are larger than this has that many times the room.
 _LARGE = 1e6
 # Rough cost of an operation, in multiply-adds.
 _COSTS = {"add": 1, "mul": 0.5, "div": 4, "sqrt": 8, "sin": 20, "cos": 20, "root": 0}
-_COSTS |= dict.fromkeys([*REGROUPING, "less", "where", "floor"], 1)
-_NOISE_COSTS = {"gaussian": 35, "three_point": 14, "two_point": 3}
+_COSTS |= dict.fromkeys([*REGROUPING, "less", "coin", "where", "floor"], 1)
+_NOISE_COSTS = {"gaussian": 35, "three_point": 14, "two_point": 3, "uniform": 10}
 _DECREASING = ["h = step * (first + n + 1.0) ** -decay", "sqrt_h = math.sqrt(h)"]
 _NOT_LANES = {"abs", "float", "int", "load", "max", "range", "splat", "store"}
 
@@ -69,22 +70,37 @@ def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
 
     With `decreasing`, the n-th step has the size step * n**-decay.
     """
-    model, d = chain.model, chain.model.dimension
-    outputs = reuse_angles([*chain.next_state, *chain.summed])
+    outputs = reuse_angles([*chain.updates, *chain.summed])
+    tested = len(chain.model.forces) if chain.accepted else 0
+    carry = {} if decreasing else carried(chain.state, outputs, tested)
     if any(expr.length for expr in _all_parts(outputs)):
-        return _with_loops(chain, outputs, decreasing)
-    next_state, accumulators = outputs[:d], outputs[d:]
-    carry = {} if decreasing else carried(model.state, next_state, outputs)
-    outputs += carry.values()
-    state = [x.value for x in model.state]
-    kept = [f"kept{i}" for i in range(len(carry))]
-    sums = [f"sum{i}" for i in range(len(accumulators))]
+        return _with_loops(chain, outputs, carry, decreasing)
+    chunk = max(1, _CHUNK_ROWS // max(1, len(chain.draws)))
+    kernel = _written_out(chain, outputs, carry, decreasing, chunk)
+    if not carry or chunk >= _CARRIED_STEPS:
+        return kernel
+    longer = _written_out(chain, outputs, carry, decreasing, _CARRIED_STEPS)
+    return replace(longer, released_source=kernel.source)
 
-    outer = Printer({STEP: "h", ROOT_STEP: "sqrt_h"} | dict(zip(model.state, state, strict=True)))
+
+def _spaces(chain: Chain) -> list[Space]:
+    """Memory may hold an earlier position, so then no position is wrapped round its circle."""
+    return [Line()] * len(chain.state) if chain.memory else chain.model.spaces
+
+
+def _written_out(
+    chain: Chain, outputs: list[Expr], carry: dict[Expr, Expr], decreasing: bool, chunk: int
+) -> Kernel:
+    """Each coordinate is a variable, and noise is drawn for `chunk` steps at a time."""
+    d, outputs = len(chain.state), [*outputs, *carry.values()]
+    state = [x.value for x in chain.state]
+    kept = [f"kept{i}" for i in range(len(carry))]
+    sums = [f"sum{i}" for i in range(len(chain.summed))]
+
+    outer = Printer({STEP: "h", ROOT_STEP: "sqrt_h"} | dict(zip(chain.state, state, strict=True)))
     if not decreasing:
         varying = [expr for expr in walk(outputs) if not expr.uniform]
         outer.emit([arg for expr in varying for arg in expr.args if arg.uniform])
-    chunk = max(1, _CHUNK_ROWS // max(1, len(chain.draws)))
     draws, loads, rows = _noise_layout(chain, chunk)
 
     # Kept values are recomputed from the state for each chunk, so the state alone can resume a run.
@@ -103,9 +119,8 @@ def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
     body.lines += _assign_together(state + kept, values[:d] + values[d + len(sums) :])
 
     after = _totals(sums)
-    for x, coordinate in zip(state, model.coordinates, strict=True):
-        after += coordinate.space.keep_inside(x)
-        after += [f"extent = extent + abs({x})"]
+    for x, space in zip(state[: chain.model.dimension], _spaces(chain), strict=False):
+        after += [*space.keep_inside(x), f"extent = extent + abs({x})"]
 
     blocks = {
         "prologue": _block(
@@ -119,10 +134,11 @@ def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
     return _kernel(chain, blocks, chunk, _cost(outputs, carry), Memory(rows + _SPARE_ROWS))
 
 
-def _with_loops(chain: Chain, outputs: list[Expr], decreasing: bool) -> Kernel:
+def _with_loops(
+    chain: Chain, outputs: list[Expr], carry: dict[Expr, Expr], decreasing: bool
+) -> Kernel:
     """Families stay in the rows of `state`, and each step draws its own noise."""
-    model, parts = chain.model, len(chain.model.state)
-    carry = {} if decreasing else carried(model.state, outputs[:parts], outputs)
+    state, parts = chain.state, len(chain.state)
     names, places = {STEP: "h", ROOT_STEP: "sqrt_h"}, dict[Expr, Place]()
     draws, rows = [], 0
     for noise in sorted(set(chain.draws.values())):
@@ -132,12 +148,12 @@ def _with_loops(chain: Chain, outputs: list[Expr], decreasing: bool) -> Kernel:
         draws.append(f"draw_{noise}(streams, noise, {first}, {rows - first})")
     memory = Memory(rows + _SPARE_ROWS)
     draws += [f"{xi.value} = {loaded(places.pop(xi), 0)}" for xi in chain.draws if not xi.length]
-    homes = {x: ("state", span.start) for x, span in zip(model.state, model.spans, strict=True)}
+    homes = {x: ("state", span.start) for x, span in zip(state, chain.spans, strict=True)}
     homes |= {now: memory.allocate(now.length) for now in carry}
-    scalars = [x for x in model.state if not x.length]
+    scalars = [x for x in state if not x.length]
     names |= {x: x.value for x in scalars}
 
-    outer = LoopPrinter(names, {x: homes[x] for x in model.state if x.length}, memory)
+    outer = LoopPrinter(names, {x: homes[x] for x in state if x.length}, memory)
     if not decreasing:
         outer.prepare([], filter(is_hoisted, walk(outputs)))
         outer.emit([e for e in walk(outputs) if e.uniform and e.args and not e.length])
@@ -148,7 +164,11 @@ def _with_loops(chain: Chain, outputs: list[Expr], decreasing: bool) -> Kernel:
     def assign(printer: LoopPrinter, updates: dict[Expr, Expr], summed: list[Expr]) -> None:
         arrays = {x: value for x, value in updates.items() if x.length}
         plain = [*(value for x, value in updates.items() if not x.length), *summed]
-        printer.prepare([*plain, *arrays.values()])
+        # A proposal and its force serve both the test and the selection, so they are stored.
+        selected = (e for e in arrays.values() if e.op == "where" and not e.args[0].length)
+        printer.prepare(
+            [*plain, *arrays.values()], [a for e in selected for a in e.args if a.length]
+        )
         printer.prepare([], filter(printer.reads_out_of_order, arrays.values()))
         values = list(map(printer.lanes, plain, printer.emit(plain)))
         printer.overwrite({homes[x]: value for x, value in arrays.items()})
@@ -163,10 +183,10 @@ def _with_loops(chain: Chain, outputs: list[Expr], decreasing: bool) -> Kernel:
     body = outer.fresh(outer.names | kept | {xi: xi.value for xi in chain.draws if not xi.length})
     body.places |= places | {now: homes[now] for now in carry if now.length}
     body.lines += [*(_DECREASING if decreasing else []), *draws]
-    assign(body, dict(zip(model.state, outputs, strict=False)) | carry, outputs[parts:])
+    assign(body, dict(zip(state, outputs, strict=False)) | carry, outputs[parts:])
 
     after = _totals(sums)
-    for x, space in zip(model.state, model.spaces, strict=True):
+    for x, space in zip(chain.model.state, _spaces(chain), strict=False):
         lines = [*space.keep_inside(x.value), f"extent = extent + abs({x.value})"]
         if x.length:
             lines = [f"{x.value} = {loaded(homes[x])}", *lines, stored(homes[x], "k", x.value)]
@@ -214,7 +234,7 @@ def _kernel(
         **blocks,
     )
     cost += sum(_NOISE_COSTS[noise] * (xi.length or 1) for xi, noise in chain.draws.items())
-    d, count = chain.model.dimension, len(chain.summed)
+    d, count = chain.spans[-1].stop, len(chain.summed)
     return Kernel(chain.name, source, d, count, memory.rows, cost, memory.data)
 
 
@@ -257,52 +277,3 @@ def _cost(outputs: Sequence[Expr], known: Container[Expr]) -> float:
             )
             cost += each * (passes or expr.length or 1)
     return cost
-
-
-_TRIG = ("sin", "cos")
-# Each doubling of an angle can quadruple the absolute error, so stop at about 16 ulp.
-_MAX_MULTIPLE = 4
-
-
-def reuse_angles(outputs: Sequence[Expr]) -> list[Expr]:
-    """Get the sine and cosine of n*x from those of x, where the step needs those anyway."""
-    angles = list(dict.fromkeys(e.args[0] for e in walk(outputs) if e.op in _TRIG))
-    present, rewrites = set(angles), dict[Expr, Expr]()
-    for angle in angles:
-        factor, rest = split_factor(angle)
-        for n in range(_MAX_MULTIPLE, 1, -1) if factor.op == "constant" else ():
-            if (base := rest * (factor.value / n)) in present:
-                sine, cosine = multiples(apply("sin", base), apply("cos", base), n)[-1]
-                rewrites |= {apply("sin", angle): sine, apply("cos", angle): cosine}
-                break
-    return substitute(outputs, rewrites)
-
-
-def carried(
-    state: Sequence[Expr], next_state: Sequence[Expr], outputs: Sequence[Expr]
-) -> dict[Expr, Expr]:
-    """Functions of the state that the step before has already evaluated, with their next values.
-
-    This is how a force at the end of one step serves the start of the next.
-    """
-    order = walk(outputs)
-    present = set(order) | {apply(f, e.args[0]) for e in order if e.op in _TRIG for f in _TRIG}
-    of_state, costly = set(state), set[Expr]()
-    for expr in order:
-        if expr.args and all(arg in of_state or arg.uniform for arg in expr.args):
-            of_state.add(expr)
-            if (not expr.uniform and (len(expr.args) == 1 or not costly.isdisjoint(expr.args))) or (
-                expr.op != "add" and not any(arg.uniform for arg in expr.args)
-            ):
-                costly.add(expr)
-    # The terms of a loop are not worth their memory.
-    candidates = [
-        e
-        for e in order
-        if e in costly and e.op not in ("solve", "entry") and (not e.length or e.op == "scatter")
-    ]
-    later = substitute(candidates, dict(zip(state, next_state, strict=True)))
-    present -= of_state
-    known = {now: then for now, then in zip(candidates, later, strict=True) if then in present}
-    used = {arg for expr in walk(outputs, known) for arg in expr.args} | set(outputs)
-    return {now: then for now, then in known.items() if now in used}

@@ -35,6 +35,8 @@ class Kernel:
     """Roughly how many multiply-adds one step takes."""
     data: np.ndarray = field(compare=False, repr=False)
     """The fixed numbers that its loops read."""
+    released_source: str | None = field(default=None, compare=False, repr=False)
+    """The same chain as release 0.1.0 wrote it, if that differs. Its samples are as good."""
 
     @cached_property
     def name(self) -> str:

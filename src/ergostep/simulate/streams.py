@@ -45,14 +45,19 @@ def _one_to_two(bits: Vec) -> Vec:
 
 def gaussian(generator: Xoshiro) -> Iterator[Vec]:
     """A pair by Box and Muller's transform. 52 bits of radius reach 8.49 standard deviations."""
-    uniform = _one_to_two(generator.bits())
-    radius = (maths.log_normal(uniform.like(2.0) - uniform) * -2.0).intrinsic("sqrt")
+    share = _one_to_two(generator.bits())
+    radius = (maths.log_normal(share.like(2.0) - share) * -2.0).intrinsic("sqrt")
     # The angle lies in one quarter of the circle, and two spare bits choose the quarter.
     bits = generator.bits()
     sine, cosine = maths.sincos_reduced(_one_to_two(bits).fma(math.pi / 2, -0.75 * math.pi))
     radius, swap = maths.flip_sign(radius, bits << 63), (bits & 2) > 0
     yield radius * sine.where(swap, cosine)
     yield radius * cosine.where(swap, sine)
+
+
+def uniform(generator: Xoshiro) -> Iterator[Vec]:
+    """The midpoints of 2^52 cells, so never 0 or 1."""
+    yield _one_to_two(generator.bits()) - (1 - 2.0**-53)
 
 
 def two_point(generator: Xoshiro) -> Iterator[Vec]:
@@ -71,6 +76,7 @@ def three_point(generator: Xoshiro) -> Iterator[Vec]:
 
 NOISES: dict[str, Callable[[Xoshiro], Iterator[Vec]]] = {
     "gaussian": gaussian,
+    "uniform": uniform,
     "two_point": two_point,
     "three_point": three_point,
 }

@@ -10,6 +10,7 @@ import numpy as np
 from ergostep.estimate.average import Average, Theory, average
 from ergostep.estimate.moments import Moments
 from ergostep.records import AverageRow, BlockingRow, CostRow, MethodKey, ReferenceRow
+from ergostep.schemes.chain import ACCEPTED, Chain
 from ergostep.simulate.run import Run, coarsen
 from ergostep.simulate.shard import Shard, Simulation
 from ergostep.simulate.store import read_shard
@@ -18,6 +19,8 @@ from ergostep.status import OK, Cause, Status
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
 from ergostep.tables import Tables, write_table
+
+_LEAST_ACCEPTANCE = 0.05
 
 
 @dataclass
@@ -66,7 +69,7 @@ class Reduction:
         self.fine = np.concatenate(fine)
 
     def states(self, cache: Path) -> np.ndarray:
-        """States along the paths, indexed [coordinate, state].
+        """States along the paths, indexed [row of the kernel, state].
 
         Shards of format 1 kept none, so then about a second's worth of the run is replayed.
         """
@@ -97,6 +100,25 @@ class Reduction:
             status=losses.status(self.replicas) if losses.count else OK,
         )
 
+    def acceptance(self, chain: Chain) -> tuple[float, Status]:
+        """The share of moves that were accepted, and whether the paths can be trusted with that."""
+        if not chain.accepted or self.losses.count:
+            return math.nan, OK
+        accepted = self.fine[:, chain.place(ACCEPTED)]
+        rate = float(accepted.sum() / (len(accepted) * self.run.length))
+        if rate < _LEAST_ACCEPTANCE:
+            text = f"only {100 * rate:.2g}% of the moves are accepted. Use a smaller step"
+            return rate, Status(Cause.RARELY_ACCEPTS, text)
+        # A path that stands still for a sixteenth of the run is stuck where the step is too large.
+        stuck = (coarsen(accepted) == 0) & (rate * coarsen(self.counts) > 50)
+        if count := int(stuck.any(axis=1).sum()):
+            text = (
+                f"{count} of {len(accepted)} replicas accepted no move for a sixteenth of the run "
+                "or more. Use a smaller step, a start nearer the mode, or barker"
+            )
+            return rate, Status(Cause.RARELY_ACCEPTS, text)
+        return rate, OK
+
     def average(self, accumulator: int, theory: Theory | None) -> Average:
         sums = np.ascontiguousarray(self.fine[:, accumulator])
         return average(
@@ -118,17 +140,17 @@ def write_averages(
             reduction = Reduction(run, study.replicas, map(read_shard, shards[run.name]))
             seconds = reduction.seconds
             speed = reduction.lane_steps / max(seconds, 1e-9)
-            costs.append(
-                CostRow(method=key, step=run.step, seconds=seconds, steps_per_second=speed)
-            )
+            rate, of_tests = reduction.acceptance(ladder.chain)
+            cost = CostRow(method=key, step=run.step, seconds=seconds, steps_per_second=speed)
+            costs.append(replace(cost, acceptance=rate))
             if reduction.losses.count:
                 averages += [reduction.row(key, name) for name in study.observables]
                 continue
             diagnosis = Diagnosis(study, method, run, reduction.states(cache))
             for name, reference in references.items():
-                theory = theory_of(reference, study.control_variates)
+                theory = theory_of(reference, study.control_variates or bool(ladder.chain.accepted))
                 found = diagnosis.judge(
-                    reduction.average(ladder.chain.place(name), theory), reference
+                    reduction.average(ladder.chain.place(name), theory), reference, of_tests
                 )
                 row = with_average(reduction.row(key, name), found, run.step, study.confidence)
                 averages.append(diagnosis.with_resolution(row))
@@ -138,11 +160,11 @@ def write_averages(
     write_table(folder, CostRow, costs, study.provenance)
 
 
-def theory_of(reference: ReferenceRow, controlled: bool) -> Theory | None:
-    """Control variates change the variance and the start's bias, and leave the gap."""
+def theory_of(reference: ReferenceRow, altered: bool) -> Theory | None:
+    """Control variates and rejections change the variance and the start's bias."""
     if math.isnan(reference.spectral_gap):
         return None
-    if controlled:
+    if altered:
         return Theory(math.nan, reference.spectral_gap, math.nan)
     return Theory(reference.asymptotic_variance, reference.spectral_gap, reference.psi_start)
 

@@ -19,6 +19,8 @@ def write_biases(study: AnyStudy, methods: Sequence[Path], folder: Path) -> None
 
     references = Tables(folder).references
     exact = [_with_bias(row, references[row.observable]) for row in gathered(ExactRow)]
+    unbiased = {row.method for row in gathered(ConditionsRow) if row.unbiased}
+    exact = [_kept(r, references[r.observable]) if r.method in unbiased else r for r in exact]
     terms = [_term(row, references[row.observable]) for row in gathered(ExpansionRow)]
     conditions = gathered(ConditionsRow)
     if isinstance(study, SeriesStudy):
@@ -46,6 +48,13 @@ def _with_bias(row: ExactRow, reference: ReferenceRow) -> ExactRow:
     if math.isnan(reference.mean):
         return replace(row, status=reference.status) if row.status == OK else row
     return replace(row, bias=row.mean - reference.mean, error=row.error + reference.error)
+
+
+def _kept(row: ExactRow, reference: ReferenceRow) -> ExactRow:
+    """Where the operator of a scheme in detailed balance is out of reach, its law is known."""
+    if row.status == OK or math.isnan(reference.mean) or reference.status != OK:
+        return row
+    return replace(row, mean=reference.mean, bias=0.0, error=reference.error, status=OK)
 
 
 def _term(row: ExpansionRow, reference: ReferenceRow) -> ExpansionRow | None:

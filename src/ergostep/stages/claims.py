@@ -12,6 +12,7 @@ from ergostep.claims import convergence, fluctuation, measures
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import INCONCLUSIVE, Curve, Finding
 from ergostep.records import CLAIM_TABLES, RECORDS, ClaimCurveRow, ClaimRow
+from ergostep.reference.local import require_series
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import ModelStudy
 from ergostep.tables import read_rows, write_table
@@ -52,6 +53,8 @@ def write_claim(
             verdict=INCONCLUSIVE,
         )
         try:
+            if claim != "assumption":
+                require_series(method.chain)
             with np.errstate(divide="ignore", invalid="ignore"):
                 for outcome in measure(experiment):
                     if isinstance(outcome, Finding):

@@ -11,6 +11,7 @@ from ergostep.estimate.blocks import Estimate
 from ergostep.formula.expression import Expr
 from ergostep.model.smoothness import switches_in_time
 from ergostep.records import AverageRow, ReferenceRow
+from ergostep.reference.balance import is_unbiased
 from ergostep.reference.landscape import landscape_of
 from ergostep.reference.resolution import Resolution
 from ergostep.reference.tails import tail_status
@@ -28,30 +29,38 @@ _EXPECTED_VISITS = 7
 
 class Diagnosis:
     def __init__(self, study: ModelStudy, method: Method, run: Run, states: np.ndarray) -> None:
-        """`states` is indexed [coordinate, state]."""
-        self.study, self.model, self.run, self.states = study, study.model, run, states
+        """`states` is indexed [row of the kernel, state]."""
+        self.study, self.model, self.run = study, study.model, run
+        self.states, self.unbiased = states[: study.model.dimension], is_unbiased(method)
         self.resolution = Resolution(method, run.step, states)
-        self.omission = omission(study.model, study.functions, states)
+        self.omission = omission(study.model, study.functions, self.states)
 
-    def judge(self, found: Average, reference: ReferenceRow) -> Average:
+    def judge(self, found: Average, reference: ReferenceRow, of_tests: Status = OK) -> Average:
         quantity = self.study.quantities[reference.observable]
         phi, stuck = quantity.function, found.status.cause is Cause.NEVER_VARIED
         if (stuck or phi.uniform) and (value := quantity.constant_value(self.model)) is not None:
             return Average(Estimate(value, 0.0, math.inf), finite_time_bias=0.0)
-        if reference.status.faults_model:
+        # A Metropolis test sees the jump that the force misses.
+        seen = self.unbiased and reference.status.cause is Cause.DISCONTINUOUS
+        if reference.status.faults_model and not seen:
             return replace(found, status=reference.status)
         if stuck and self._is_cancelled(phi):
             rounding = 1e-14 * abs(found.estimate.mean) or 1e-100
             found = Average(Estimate(found.estimate.mean, rounding, 30), finite_time_bias=0.0)
         found = self._over_whole_periods(found, phi)
         statuses = (
+            of_tests,
             self._of_wells(found, reference),
             tail_status(self.model, phi),
-            self.resolution.pole_status(phi),
+            OK if self.unbiased else self.resolution.pole_status(phi),
             self._of_phases(found, phi),
         )
         # A step too large for a narrow feature is part of the bias, if a smaller one resolves it.
-        last = [self.resolution.status] if self.run.step == self.study.steps[-1] else []
+        last = (
+            [self.resolution.status]
+            if self.run.step == self.study.steps[-1] and not self.unbiased
+            else []
+        )
         return replace(
             found, status=next((s for s in (*statuses, *last, found.status) if s != OK), OK)
         )

@@ -11,11 +11,14 @@ import numpy as np
 
 from ergostep.model.sde import Langevin, Model
 from ergostep.records import ConditionsRow, ExactRow, ExpansionRow
+from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.exact import MAX_DIMENSION, scheme_law
 from ergostep.reference.expansion import bias_expansion
 from ergostep.reference.grid import Grid, Orders
+from ergostep.reference.local import require_series
 from ergostep.reference.poisson import working_grid
+from ergostep.reference.rejection import law_with_rejections, proposes_gaussian_moves
 from ergostep.reference.walls import law_between_walls
 from ergostep.schemes.scheme import Method
 from ergostep.stages.reference import require_solvable
@@ -37,7 +40,8 @@ def start_grid(study: ModelStudy) -> Grid:
 def write_method(study: ModelStudy, method: Method, folder: Path) -> None:
     """The bias is still to be filled in, and power 0 holds a mean."""
     try:
-        (require_solvable if study.model.has_walls else start_grid)(study)
+        on_own_grid = study.model.has_walls or proposes_gaussian_moves(method.chain)
+        (require_solvable if on_own_grid else start_grid)(study)
         exact = [row for h in study.steps for row in _exact(study, method, h)]
         expansion = list(_expansion(study, method))
     except Unavailable as reason:
@@ -64,7 +68,9 @@ def _resolved(value: float) -> Status:
 
 def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
     try:
-        if study.model.has_walls:
+        if proposes_gaussian_moves(method.chain):
+            law = law_with_rejections(method.chain, h, study.functions)
+        elif study.model.has_walls:
             law = law_between_walls(method.chain, h, study.functions)
         else:
             law = scheme_law(method.chain, h, study.functions, start_grid(study))
@@ -81,12 +87,13 @@ def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
             asymptotic_variance=max(variance, 0.0),
             error=float(law.mean_error[i]),
             variance_error=float(law.variance_error[i]),
-            status=_resolved(mean + variance),
+            status=_resolved(mean),
         )
 
 
 def _expansion(study: ModelStudy, method: Method) -> Iterator[ExpansionRow]:
     try:
+        require_series(method.chain)
         if study.model.has_walls:
             raise Unavailable(
                 Cause.NO_EXPANSION, "at a wall, the bias is no power series in the step"
@@ -111,6 +118,15 @@ def _expansion(study: ModelStudy, method: Method) -> Iterator[ExpansionRow]:
 
 def _conditions(method: Method) -> ConditionsRow:
     row = ConditionsRow(method=method.key, declared_order=method.declared_order)
+    if is_unbiased(method):
+        text = "a Metropolis test keeps the stationary law at every step, so means have no bias"
+        return replace(row, unbiased=True, status=Status(Cause.NO_EXPANSION, text))
+    if check_balance(method.chain) is Balance.FALSE_FORCE:
+        text = (
+            "the acceptance probability breaks detailed balance by a term that no smaller step "
+            "removes. Check that it has the ratio of the proposal's densities"
+        )
+        return replace(row, unbiased=False, status=Status(Cause.INCONSISTENT, text))
     if method.boundary == "truncate" and (name := _open_wall(method.chain.model)):
         text = (
             f"the noise does not vanish at the wall of {name}, so a state that may leave is not "

@@ -18,8 +18,18 @@ from ergostep.estimate.order import (
     kink_powers,
     observed_order,
     predicted_powers,
+    stands_out,
 )
-from ergostep.records import AverageRow, ConditionsRow, ExpansionRow, ExtrapolationRow, ReferenceRow
+from ergostep.estimate.pool import pool
+from ergostep.records import (
+    AverageRow,
+    ConditionsRow,
+    CostRow,
+    ExactRow,
+    ExpansionRow,
+    ExtrapolationRow,
+    ReferenceRow,
+)
 from ergostep.status import OK, Cause, Status, Trust
 from ergostep.study.study import AnyStudy, ModelStudy
 from ergostep.tables import Tables, grouped, write_table
@@ -49,16 +59,63 @@ def write_extrapolation(study: AnyStudy, folder: Path) -> None:
     references, conditions = tables.references, {r.method: r for r in tables(ConditionsRow)}
     expansions = grouped(tables(ExpansionRow), "method", "observable")
     even = {m.key for m in study.methods if m.even} if isinstance(study, ModelStudy) else set()
-    rows = []
+    laws = grouped(tables(ExactRow), "method", "observable")
+    tested, rows = {row.method for row in tables(CostRow) if row.acceptance >= 0}, []
     for (key, name), averages in grouped(tables(AverageRow), "method", "observable").items():
         expansion = expansions.get((key, name), [])
         theory = _Theory(expansion, conditions[key], key in even, references[name])
-        rows.append(_extrapolate(averages, theory, study.confidence))
+        exact = laws.get((key, name), []) if key in tested else []
+        unbiased = conditions[key].unbiased or _shows_no_bias(averages, exact)
+        varies = any(row.std_error > 0 for row in averages)
+        combine = _pool if unbiased and varies else _extrapolate
+        rows.append(combine(averages, theory, study.confidence))
     write_table(folder, ExtrapolationRow, rows, study.provenance)
 
 
 def estimate_of(row: AverageRow) -> Estimate:
     return Estimate(row.mean, row.std_error, row.degrees_of_freedom)
+
+
+def _shows_no_bias(averages: Sequence[AverageRow], exact: Sequence[ExactRow]) -> bool:
+    """Whether the scheme's own law leaves no bias that any of these averages could feel."""
+    least = min((row.std_error for row in averages if row.std_error > 0), default=0.0)
+    return bool(exact) and all(
+        not stands_out(row.bias, row.error) and abs(row.bias) + row.error < 0.3 * least
+        for row in exact
+    )
+
+
+def _pool(averages: Sequence[AverageRow], theory: _Theory, confidence: float) -> ExtrapolationRow:
+    """Each step estimates the limit by itself, so one that is flagged can be left out."""
+    usable = [row for row in averages if row.std_error > 0]
+    pooled = [row for row in usable if row.status.trusted] or usable[-1:]
+    found, chance = pool(list(map(estimate_of, pooled)))
+    status = OK if pooled[0].status.trusted else pooled[0].status
+    distance = abs(found.mean - theory.reference.mean) - theory.reference.error
+    if status == OK and chance < DISAGREEMENT:
+        text = (
+            "the averages differ, though none has a bias. Some do not mix: drop the largest steps"
+        )
+        status = Status(Cause.IRREGULAR, text)
+    elif status == OK and distance > found.half_width(1 - DISAGREEMENT):
+        text = "the estimate is far from the reference, so the chain may not reach all of the law"
+        status = Status(Cause.DISAGREES, text)
+    left_out = (r for r in averages if r not in pooled)
+    low, high = found.interval(confidence)
+    return ExtrapolationRow(
+        method=averages[0].method,
+        observable=averages[0].observable,
+        mean=found.mean,
+        std_error=found.std_error,
+        ci_low=low,
+        ci_high=high,
+        statistical_error=found.std_error,
+        truncation_error=0.0,
+        powers_source="pooled",
+        note="; ".join(f"step {r.step:g} left out: {r.status.cause.label}" for r in left_out)
+        or None,
+        status=status,
+    )
 
 
 def _extrapolate(

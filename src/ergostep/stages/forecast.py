@@ -12,6 +12,7 @@ from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
 from ergostep.estimate.order import declared_powers, kink_powers, observed_order, predicted_powers
 from ergostep.estimate.planning import Forecast, Function
+from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.expansion import Expansion, bias_expansion
@@ -21,11 +22,12 @@ from ergostep.simulate.run import Run, choose_burn_steps
 from ergostep.simulate.shard import Simulation
 from ergostep.stages.averages import Reduction
 from ergostep.stages.exact import start_grid
-from ergostep.status import Cause, Unavailable
+from ergostep.status import OK, Cause, Unavailable
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
 
 _SECONDS_WITH_CONSTANTS, _SECONDS_WITHOUT = 0.1, 1.5
+_SECONDS_A_TRIAL, _MOST_TRIALS = 0.2, 16
 
 
 @dataclass(frozen=True)
@@ -36,10 +38,16 @@ class MethodForecast:
     largest_step: float
     burn_in: float
     steps_per_second: float
+    unbiased: bool = False
+    """Then one step will do, and `largest_step` is the best one."""
 
 
 def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) -> MethodForecast:
     """Raises Unavailable if the method cannot reach the true mean."""
+    if is_unbiased(method):
+        return _best_step(study, method, gap, cache)
+    if check_balance(method.chain) is Balance.FALSE_FORCE:
+        raise Unavailable(Cause.INCONSISTENT)
     expansion, order = None, 1.0
     with suppress(Unavailable):
         order = check_conditions(method.chain).weak_order
@@ -76,6 +84,44 @@ def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) 
             forecasts.append(_predicted(method, expansion, i, (steps[0], exact[i]), variance))
     speed = sum(p.lane_steps for p in pilots) / sum(p.seconds for p in pilots)
     return MethodForecast(method, forecasts, steps[0], max(p.burn_in for p in pilots), speed)
+
+
+def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path) -> MethodForecast:
+    """The step with the least variance for the work. It may lie beyond the study's own."""
+    ladder = ladders_of(study)[method.key]
+    work: dict[float, float] = {}
+    found: dict[float, tuple[Reduction, list[float]]] = {}
+
+    def attempt(h: float) -> None:
+        run = replace(ladder.runs[0], step=h, burn="gap" if gap > 0 else "pilot")
+        pilot, work[h] = _pilot(run, gap, _SECONDS_A_TRIAL, cache), math.inf
+        if not pilot.losses.count and pilot.acceptance(ladder.chain)[1] == OK:
+            errors = (
+                pilot.average(ladder.chain.place(n), None).estimate.std_error
+                for n in study.observables
+            )
+            found[h] = (
+                pilot,
+                [e**2 * len(pilot.fine) * pilot.run.length * h for e in errors if e > 0],
+            )
+            work[h] = max(found[h][1], default=0.0) / h
+
+    attempt(study.steps[0])
+    for _ in range(_MOST_TRIALS):
+        best = min(sorted(work), key=work.__getitem__)
+        if best == min(work):
+            attempt(float(f"{best / 1.5:.2g}"))
+        elif best == max(work):
+            attempt(float(f"{best * 1.5:.2g}"))
+    if (best := min(work, key=work.__getitem__)) not in found:
+        raise Unavailable(Cause.RARELY_ACCEPTS)
+    pilot, variances = found[best]
+    forecasts = [
+        Forecast(np.zeros_like, _variance(np.array([best]), [v], False), [], False)
+        for v in variances
+    ]
+    speed = pilot.lane_steps / pilot.seconds
+    return MethodForecast(method, forecasts, best, pilot.burn_in, speed, unbiased=True)
 
 
 def _pilot(run: Run, gap: float, seconds: float, cache: Path) -> Reduction:

@@ -1,7 +1,6 @@
 """The `schemes` of a study, applied to its model."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ergostep.formula.parser import FormulaError
 from ergostep.model.sde import Model
 from ergostep.records import MethodKey
 from ergostep.schemes.catalogue import SCHEMES, find_scheme
-from ergostep.schemes.custom import StageError, is_entrywise, run_stages
+from ergostep.schemes.custom import OwnScheme, StageError, is_entrywise
 from ergostep.schemes.scheme import Method, NotApplicable, Scheme
 from ergostep.study.document import Document, Place
 from ergostep.study.schema import SchemeSpec, keyword
@@ -45,11 +44,10 @@ def resolve_methods(
         try:
             method = _applied(scheme, model, spec)
         except StageError as error:
-            within = ("observe",) if error.index is None else ("stages", error.index)
-            raise document.error((*place, *within), str(error)) from None
+            raise document.error((*place, *error.keys), str(error)) from None
         except (NotApplicable, FormulaError) as error:
             raise document.error(place, f"{scheme.name} does not apply: {error}") from None
-        if (size := len(walk(method.chain.next_state))) > limits.KERNEL_OPERATIONS:
+        if (size := len(walk(method.chain.updates))) > limits.KERNEL_OPERATIONS:
             raise document.error(
                 place,
                 f"one step of {scheme.name} takes {size:,} operations, more than the limit of "
@@ -71,6 +69,7 @@ def _applied(scheme: Scheme, model: Model, spec: SchemeSpec) -> Method:
     method = scheme.apply(model, spec.noise, spec.boundary)
     if switches(model.drift) and not scheme.entrywise:
         point = dict(zip(model.state, np.array(model.start), strict=True))
+        point |= dict.fromkeys(method.chain.memory, 0.0)
         point |= dict.fromkeys(method.chain.draws, 0.0)
         if not np.isfinite(evaluate(method.chain.next_state, point, 1e-3 / model.units.rate)).all():
             return scheme.apply(model.with_coefficients(lift_roots), spec.noise, spec.boundary)
@@ -85,7 +84,7 @@ def _scheme(document: Document, place: Place, spec: SchemeSpec, names: Mapping[s
             raise document.error(
                 place, f"'{spec.scheme}' is built in. Give your scheme another name."
             )
-        stages = partial(run_stages, spec.stages, spec.observe, names)
+        stages = OwnScheme(spec.stages, spec.memory, spec.observe, names)
         return Scheme(
             spec.scheme,
             stages,
@@ -100,6 +99,8 @@ def _scheme(document: Document, place: Place, spec: SchemeSpec, names: Mapping[s
             f"'{spec.scheme}' is an unknown scheme. {suggest(spec.scheme, SCHEMES)} "
             "`ergostep schemes` lists them, and `stages` defines your own.",
         )
-    if spec.order or spec.observe:
-        raise document.error(place, "`order` and `observe` go only with `stages`. Delete them.")
+    if spec.order or spec.observe or spec.memory:
+        raise document.error(
+            place, "`order`, `observe` and `memory` go only with `stages`. Delete them."
+        )
     return built_in

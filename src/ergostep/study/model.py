@@ -25,7 +25,7 @@ from ergostep.formula.expression import (
 from ergostep.formula.loops import pack, scatter, spread
 from ergostep.formula.parser import FormulaError, Term, parse
 from ergostep.model.checks import Checker
-from ergostep.model.sde import Column, Langevin, Model
+from ergostep.model.sde import Column, Langevin, Model, Thermal
 from ergostep.model.space import Circle, Clock, Coordinate, Line, Segment, Space
 from ergostep.study.document import Document, Place
 from ergostep.study.schema import Extent, ModelSpec
@@ -382,24 +382,18 @@ class Builder:
                 max(np.max(numbers_of(wrap(b))) for b in beta),
             )
             common: Any = {"energy": float(coldest) * potential, "parts": self.parts}
+            common |= {"potential": potential, "force": tuple(force)}
+            common |= {"friction": friction, "beta": beta}
             if not momenta:
                 drift = [f / gamma for f, gamma in zip(force, friction, strict=True)]
                 sizes = [_root(2 / (b * gamma)) for b, gamma in zip(beta, friction, strict=True)]
-                return Model(self.coordinates, (*drift, *clock), self._independent(sizes), **common)
+                noise = self._independent(sizes)
+                return Thermal(self.coordinates, (*drift, *clock), noise, **common)
             drift = [p / m for p, m in zip(momenta, mass, strict=True)]
             drift += [f - gamma * p for f, gamma, p in zip(force, friction, momenta, strict=True)]
             sizes = [_root(2 * g * m / b) for g, m, b in zip(friction, mass, beta, strict=True)]
             noise = self._independent(sizes, count)
-            return Langevin(
-                self.coordinates,
-                (*drift, *clock),
-                noise,
-                tuple(force),
-                mass,
-                friction,
-                beta,
-                **common,
-            )
+            return Langevin(self.coordinates, (*drift, *clock), noise, mass=mass, **common)
 
         def require_no_momentum(functions: Sequence[Expr]) -> None:
             if not symbols_of(functions).isdisjoint(momenta):

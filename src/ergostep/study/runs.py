@@ -7,7 +7,7 @@ from typing import Literal
 from ergostep import limits
 from ergostep.formula.expression import Expr, walk
 from ergostep.records import MethodKey
-from ergostep.schemes.chain import Chain
+from ergostep.schemes.chain import ACCEPTED, Chain
 from ergostep.schemes.scheme import Method
 from ergostep.simulate.codegen import generate
 from ergostep.simulate.run import Run, count_steps
@@ -37,22 +37,24 @@ def has_grid(study: ModelStudy) -> bool:
 def _ladder(study: ModelStudy, method: Method, psi: dict[str, Expr]) -> Ladder:
     named = [(name, q.accumulator(method, psi.get(name))) for name, q in study.quantities.items()]
     # In an order of their own, so that renaming or reordering observables changes no run.
-    chain = method.chain.accumulating(dict(sorted(named, key=lambda pair: pair[1].rank)))
-    if (size := len(walk([*chain.next_state, *chain.summed]))) > limits.KERNEL_OPERATIONS:
+    named.sort(key=lambda pair: pair[1].rank)
+    named += [(ACCEPTED, accepted)] if (accepted := method.chain.accepted) else []
+    chain = method.chain.accumulating(dict(named))
+    if (size := len(walk([*chain.updates, *chain.summed]))) > limits.KERNEL_OPERATIONS:
         raise study.document.error(
             ("observables",),
             f"take a step to {size:,} operations, more than the limit of "
             f"{limits.KERNEL_OPERATIONS:,}.",
         )
     kernel = generate(chain)
-    scheme = method.key.scheme if method.scheme.built_in else [x.rank for x in chain.next_state]
+    scheme = method.key.scheme if method.scheme.built_in else [x.rank for x in chain.updates]
     rule: Literal["gap", "pilot"] = "gap" if has_grid(study) else "pilot"
     period = study.model.period
     time = max(1, round(study.time / period)) * period if period else study.time
     runs = [
         Run(
             kernel,
-            study.model.start,
+            chain.start(h),
             stream=f"{study.seed} {scheme} {method.noise} {h!r}",
             step=h,
             length=count_steps(time, h),

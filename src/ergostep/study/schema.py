@@ -206,6 +206,8 @@ class SchemeSpec(Section):
         default=None, min_length=1, max_length=limits.STAGES
     )
     """Your own scheme, as assignments in X, h, f, g and dW. The last is the next state."""
+    memory: dict[str, Formula] = Field(default={}, max_length=limits.MEMORIES)
+    """What your own scheme carries from step to step, each with its first value."""
     observe: Formula | None = None
     """Where your own scheme evaluates the observables, if not at X."""
     order: Count | None = Field(default=None, le=8)
