@@ -32,6 +32,7 @@ bench: .venv/peers.ready
 	$(BIN)/python -m benchmarks.kernels --avx2
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.stages
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.large
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.metropolis
 	$(BIN)/python -m benchmarks.pipeline
 
 calibrate: .venv/peers.ready

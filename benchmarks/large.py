@@ -50,9 +50,9 @@ class Case:
         return self.settings["schemes"] == "baoab"
 
 
-def _settings(model: dict[str, Any], observable: str, step: float, **more: Any) -> dict[str, Any]:
+def _settings(model: dict[str, Any], phi: str, step: float, **more: Any) -> dict[str, Any]:
     common = {"steps": step, "time": 1, "replicas": 32, "schemes": "euler"}
-    return {"model": model, "observables": {"phi": observable}} | common | more
+    return {"model": model, "observables": {"phi": phi}} | common | more
 
 
 def regression(folder: Path) -> Case:
@@ -157,14 +157,14 @@ def rotors(count: int) -> Case:
     return Case(settings, np.zeros(count), force, potential, 100)
 
 
-def _observe(case: Case, xp: Any) -> Callable[[Any], Any]:
+def observable(case: Case, xp: Any) -> Callable[[Any], Any]:
     if case.settings["observables"]["phi"].startswith("cos"):
         return lambda x: xp.cos(x[1] - x[0])
     return lambda x: xp.sum(x * x) / len(x)
 
 
 def by_numba(case: Case) -> Runner:
-    force, observe = numba.njit(case.force, fastmath=True), numba.njit(_observe(case, np))
+    force, observe = numba.njit(case.force, fastmath=True), numba.njit(observable(case, np))
     h, burn, langevin = case.step, case.burn, case.langevin
     kept, size = math.exp(-h), math.sqrt((-math.expm1(-2 * h) if langevin else 2 * h) / case.beta)
 
@@ -193,7 +193,7 @@ def by_jax(case: Case) -> Runner:
     from benchmarks.peers import jax, jnp  # JAX sizes its thread pool when it is imported.
 
     slope, h = jax.vmap(jax.grad(partial(case.potential, jnp))), case.step
-    observe, kept = jax.vmap(_observe(case, jnp)), math.exp(-h)
+    observe, kept = jax.vmap(observable(case, jnp)), math.exp(-h)
 
     def body(n: Any, carry: Any) -> Any:
         x, p, total = carry

@@ -17,7 +17,7 @@ from ergostep.stages.averages import Reduction
 from ergostep.stages.exact import start_grid
 from ergostep.status import Cause
 from ergostep.study.runs import ladders_of
-from tests.models import cosine, sheared, shipped, swirl, washboard
+from tests.models import cosine, double_well, hypoelliptic, sheared, shipped, swirl, washboard
 
 
 def tilted(**changes):
@@ -33,6 +33,10 @@ def rotating(**changes):
 
 def pendulum(**changes):
     return shipped("pendulum", "cos(q) + p_q^2/4 + p_q*sin(q)", **changes)
+
+
+def gibbs(**changes):
+    return double_well(0.7, observables={"phi": "cos(2*x) + sin(x)"}, **changes)
 
 
 def with_each_noise(model, schemes, order):
@@ -51,6 +55,14 @@ ORDERS = [
     (sheared, "trapezoidal", "three_point", 2),
     *((pendulum, word, "gaussian", 2) for word in ("baoab", "aboba", "obabo")),
     (pendulum, "baoa", "gaussian", 1),
+    (tilted, "milstein", "gaussian", 1),
+    (tilted, "tamed", "gaussian", 1),
+    (pendulum, "ubu", "gaussian", 2),
+    (pendulum, "gjf", "gaussian", 2),
+    (pendulum, "bbk", "gaussian", 1),
+    (gibbs, "mala", "gaussian", None),
+    (gibbs, "barker", "gaussian", None),
+    (pendulum, "ghmc", "gaussian", None),
 ]
 
 
@@ -67,14 +79,17 @@ def test_order_and_kernel(cache, model, scheme, noise, order):
     def law(h, tolerance):
         return scheme_law(method.chain, h, study.functions, start_grid(study), tolerance)
 
+    (run,) = ladders_of(study)[method.key].runs
+    shard = Simulation(run, 0, 256, run.burn, cache).finish()
+    found = Reduction(run, 256, [shard]).average(0, None)
+    if order is None:
+        assert abs(found.estimate.mean - truth) < 4 * found.estimate.std_error < 5e-3
+        return
+
     h = 0.04 if model is pendulum and order == 2 else 0.002
     coarse, fine = (law(size, 1e-9).mean[0] - truth for size in (h, h / 2))
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.05)
 
-    (run,) = ladders_of(study)[method.key].runs
-    found = Reduction(run, 256, [Simulation(run, 0, 256, run.burn, cache).finish()]).average(
-        0, None
-    )
     exact = law(0.2, 1e-5)
     expected = math.sqrt(exact.asymptotic_variance[0] / (256 * 2e4))
     assert abs(found.estimate.mean - exact.mean[0]) < 4 * expected
@@ -132,7 +147,16 @@ def test_an_inconsistent_scheme_is_not_trusted(tables_of):
         (washboard(schemes="heun"), "additive noise"),
         (swirl(schemes="trapezoidal"), "fixed direction"),
         (pendulum(schemes="bab"), "has no O"),
-        (cosine(schemes={"scheme": "mine", "stages": "Y = X + dW"}), "g(X)*dW"),
+        (hypoelliptic(schemes={"scheme": "mine", "stages": "Y = X + dW"}), "g(X)*dW"),
+        (sheared(schemes="milstein"), "do not commute"),
+        (cosine(schemes="mala"), "a model with `kind`"),
+        (pendulum(schemes="barker"), "use ghmc"),
+        (gibbs(schemes={"scheme": "mala", "noise": "two_point"}), "Gaussian proposal"),
+        (gibbs(schemes="ubu"), "kind: langevin"),
+        (cosine(schemes={"scheme": "mine", "stages": "X' = X + h*F(X)"}), "needs a model with"),
+        (pendulum(schemes={"scheme": "mine", "stages": "q' = q + h*p"}), "both q' and p'"),
+        (pendulum(schemes={"scheme": "mine", "stages": "p = p + h*F(q)"}), "such as p1"),
+        (cosine(schemes={"scheme": "euler", "memory": {"m": 0}}), "only with `stages`"),
     ],
 )
 def test_refusals_give_the_reason(settings, reason):
@@ -140,7 +164,10 @@ def test_refusals_give_the_reason(settings, reason):
         study_of(settings)
 
 
-@pytest.mark.parametrize(("word", "forces"), [("baoab", 1), ("obabo", 1), ("babobab", 2)])
+@pytest.mark.parametrize(
+    ("word", "forces"),
+    [("baoab", 1), ("obabo", 1), ("babobab", 2), ("gjf", 1), ("bbk", 1), ("ghmc", 1)],
+)
 def test_a_force_is_evaluated_only_where_the_position_has_moved(word, forces):
     (ladder,) = ladders_of(study_of(settings_of("pendulum", schemes=word))).values()
     assert ladder.runs[0].kernel.source.partition("for n in")[2].count("sincos(") == forces

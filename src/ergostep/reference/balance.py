@@ -7,6 +7,10 @@ the draw xi' that leads back, exp(-beta V) is kept at every step if, for all x a
 
 is the same from (Y, xi'). A difference of order sqrt(h) acts as a false force, which no smaller
 step removes.
+
+In Langevin dynamics the test must lie between two exact refreshments of the momentum, either of
+which may be missing. The proposal, followed by a flip, must be its own inverse and keep volume, and
+a rejection must flip the momentum. Then xi in (1) is the momentum that enters the test, and b = 1.
 """
 
 from enum import Enum, auto
@@ -15,10 +19,13 @@ from functools import lru_cache
 import numpy as np
 
 from ergostep.formula.evaluate import evaluate
-from ergostep.model.sde import affordable_points
+from ergostep.formula.expression import ZERO, symbols_of
+from ergostep.model.sde import Langevin, affordable_points
 from ergostep.schemes.chain import Chain
 from ergostep.schemes.scheme import Method
-from ergostep.status import Unavailable
+from ergostep.status import Cause, Unavailable
+
+_MOST_MOMENTA = 1000
 
 
 class Balance(Enum):
@@ -39,48 +46,120 @@ def check_balance(chain: Chain) -> Balance:
     model = chain.model
     if not (chain.accepted and model.gibbs) or chain.memory or chain.has_output_map:
         return Balance.UNKNOWN
+    steps = np.array([4, 1, 1e-2, 1e-4, 1e-6]) / model.units.rate / model.dimension
     try:
-        steps = np.array([4, 1, 1e-2, 1e-4, 1e-6]) / model.units.rate / model.dimension
-        defects = [_defects(chain, h) for h in steps]
+        if isinstance(model, Langevin):
+            defects = [_Test(chain, h).with_momenta(model, h in steps[1:3]) for h in steps]
+        else:
+            defects = [_Test(chain, h).overdamped() for h in steps]
+        _require(min(map(len, defects[2:])) >= 4)
     except Unavailable:
         return Balance.UNKNOWN
-    if any(d is None for d in defects) or min(len(d) for d in defects[2:] if d is not None) < 4:
-        return Balance.UNKNOWN
-    known = [d for d in defects if d is not None]
-    if not np.concatenate(known).any():
+    if not np.concatenate(defects).any():
         return Balance.HOLDS
-    coarse, fine = (np.median(d) for d in known[-2:])
-    return Balance.FALSE_FORCE if fine > coarse / 20 > 0 else Balance.UNKNOWN
+    coarse, fine = map(np.median, defects[-2:])
+    false_force = fine > coarse / 20 > 0 and not isinstance(model, Langevin)
+    return Balance.FALSE_FORCE if false_force else Balance.UNKNOWN
 
 
-def _defects(chain: Chain, h: float) -> np.ndarray | None:
-    """The differences in (1) that are more than rounding, at scattered points."""
-    model, moving = chain.model, [b for b in chain.branches if b[1].next_state != chain.model.state]
-    weight, move = moving[0]
-    shapes = [(xi.length, noise) for xi, noise in move.draws.items()]
-    if len(moving) > 1 or shapes != [(x.length, "gaussian") for x in model.state]:
-        return None
+def _require(form: object) -> None:
+    if not form:
+        raise Unavailable(Cause.UNRESOLVED, "the scheme has another form")
 
-    def step(x: np.ndarray, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        point = model.bind(x) | model.bind(xi, list(move.draws))
-        values = evaluate([*move.next_state, weight, model.energy or weight], point, h)
-        flow = np.log(values[-2]) - values[-1] - np.sum(xi**2, axis=0) / 2
-        return values[:-2], np.where(values[-2] > 1e-6, flow, np.nan)
 
-    def affine(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        m = step(x, 0 * x)[0]
-        return m, step(x, 0 * x + 1)[0] - m
+def _beyond_rounding(forth: np.ndarray, back: np.ndarray, digits: np.ndarray | float) -> np.ndarray:
+    defects, rounding = (
+        np.abs(forth - back),
+        (1e-11 + digits) * (100 + np.abs(forth) + np.abs(back)),
+    )
+    return np.where(defects > rounding, defects, 0.0)[np.isfinite(defects)]
 
-    x = model.sample(affordable_points([weight], 256))
-    xi = np.random.default_rng(0).normal(size=x.shape)
-    (y, forth), (m, b) = step(x, xi), affine(x)
-    m_back, b_back = affine(y)
-    home, back = step(y, (x - m_back) / b_back)
-    # Each draw is found from a difference of positions, and has lost digits accordingly.
-    digits = 1e-14 * np.sum((np.abs(x) + np.abs(m) + np.abs(m_back)) / np.abs(b) + 1, axis=0)
-    usable = np.isfinite(forth) & np.isfinite(back)
-    if np.any(np.abs(home - x)[:, usable] > 1e-6 * np.abs(b[:, usable])):
-        return None
-    defects = np.abs(forth - back + np.sum(np.log(np.abs(b_back / b)), axis=0))
-    rounding = (1e-11 + digits) * (100 + np.abs(forth) + np.abs(back))
-    return np.where(defects > rounding, defects, 0.0)[usable]
+
+class _Test:
+    """The differences in (1) at one step, from scattered points. Arrays are [coordinate, point]."""
+
+    def __init__(self, chain: Chain, h: float) -> None:
+        self.model, self.h, n = chain.model, h, len(chain.model.forces)
+        _require(len(chain.branches) == 2 and not self.model.period)
+        (_, self.stay), (self.weight, self.move) = sorted(
+            chain.branches, key=lambda branch: branch[1].next_state[:n] != self.model.state[:n]
+        )
+        # The draws, in groups that have one for each position.
+        draws = list(self.move.draws)
+        self.groups = [draws[i : i + n] for i in range(0, len(draws), n)]
+        lengths = [x.length for x in self.model.state[:n]]
+        _require(all([xi.length for xi in group] == lengths for group in self.groups))
+        _require(set(self.move.draws.values()) == {"gaussian"})
+        self.x = self.model.sample(affordable_points([self.weight], 256))[: self.model.positions]
+        self.random = np.random.default_rng(0)
+
+    def _step(
+        self, branch: Chain, x: np.ndarray, draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next state, and log a - beta V where a is large enough to have its digits."""
+        point = self.model.bind(x)
+        for group, rows in zip(self.groups, draws, strict=True):
+            for xi, span in zip(group, self.model.spans, strict=False):
+                point[xi] = rows[span].T if xi.length else rows[span.start]
+        values = evaluate(
+            [*branch.next_state, self.weight, self.model.energy or ZERO], point, self.h
+        )
+        return values[:-2], np.where(values[-2] > 1e-6, np.log(values[-2]) - values[-1], np.nan)
+
+    def overdamped(self) -> np.ndarray:
+        _require(len(self.groups) == 1)
+
+        def step(
+            x: np.ndarray, xi: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+            """Y, the flow, m and b."""
+            (y, flow), (m, _), (one, _) = (
+                self._step(self.move, x, z[None]) for z in (xi, 0 * x, 0 * x + 1)
+            )
+            return y, flow - np.sum(xi**2 / 2 + np.log(np.abs(one - m)), axis=0), m, one - m
+
+        y, forth, m, b = step(self.x, self.random.normal(size=self.x.shape))
+        _, _, m_back, b_back = step(y, 0 * y)
+        home, back, _, _ = step(y, (self.x - m_back) / b_back)
+        _require(not np.any((np.abs(home - self.x) > 1e-6 * np.abs(b)) & np.isfinite(forth + back)))
+        # Each draw is found from a difference of positions, and has lost digits accordingly.
+        sizes = (np.abs(self.x) + np.abs(m) + np.abs(m_back)) / np.abs(b)
+        return _beyond_rounding(forth, back, 1e-14 * np.sum(sizes + 1, axis=0))
+
+    def with_momenta(self, model: Langevin, volume: bool) -> np.ndarray:
+        """z holds the momentum and each group of draws, all with variance 1."""
+        n, unit = model.positions, np.sqrt(model.momentum_variances)[:, None]
+        _require(n <= _MOST_MOMENTA)
+
+        def step(branch: Chain, q: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+            y, flow = self._step(branch, np.vstack([q, unit * z[0]]), z[1:])
+            return y[:n], y[n:] / unit, flow
+
+        # After a rejection the momentum is a . z. The part of that from before the test is -c p0.
+        z = self.random.normal(size=(1 + len(self.groups), *self.x.shape))
+        ones = np.eye(len(z))[:, :, None, None] * np.ones((n, 1))
+        a = np.array([step(self.stay, self.x[:, :1], one)[1] for one in ones])
+        _require(np.allclose(np.sum(a**2, axis=0), 1, 0, 1e-10))
+        _require(np.allclose(step(self.stay, self.x, z)[1], np.sum(a * z, axis=0), 0, 1e-10))
+        early = symbols_of([self.weight, *self.move.next_state[: len(model.force)]])
+        before = np.array([True, *(not early.isdisjoint(g) for g in self.groups)])[:, None, None]
+        c = np.sqrt(np.sum((a * before) ** 2, axis=0))
+        b = -a * before / c
+
+        def flipped(q: np.ndarray, p0: np.ndarray) -> tuple[np.ndarray, ...]:
+            """The flipped proposal, and the flow. The rest of z must not matter."""
+            z = self.random.normal(size=(len(a), *q.shape))
+            z += b * (p0 - np.sum(b * z, axis=0))
+            Q, p, flow = step(self.move, q, z)
+            return Q, (np.sum(a * z * ~before, axis=0) - p) / c, flow - np.sum(p0**2, axis=0) / 2
+
+        Q, P, forth = flipped(self.x, z[0])
+        q, p0, back = flipped(Q, P)
+        lengths, usable = model.units.lengths[:n, None], np.isfinite(forth + back)
+        _require(np.allclose(np.vstack([(q - self.x) / lengths, p0 - z[0]])[:, usable], 0, 0, 1e-8))
+        for k in np.flatnonzero(usable)[: 2 * volume]:
+            moves = 1e-5 * np.hstack([np.eye(2 * n), -np.eye(2 * n)])
+            Q, P, _ = flipped(self.x[:, [k]] + lengths * moves[:n], z[0][:, [k]] + moves[n:])
+            plus, minus = np.split(np.vstack([Q / lengths, P]), 2, axis=1)
+            _require(abs(np.linalg.slogdet((plus - minus) / 2e-5)[1]) < 1e-7 * (10 + n))
+        return _beyond_rounding(forth, back, 0.0)

@@ -32,7 +32,7 @@ from ergostep.reference.refine import converged
 from ergostep.schemes.chain import Chain
 from ergostep.status import Cause, Unavailable
 
-_SIZES = {1: (160, 240, 360, 540, 810, 1215), 2: (32, 39, 47, 56)}
+_SIZES = {1: (160, 240, 360, 540, 810, 1215), 2: (28, 35, 43, 52)}
 _REACH = 12.0
 _PAIRS, _MOST_OPERATIONS = 400_000, 3_000
 

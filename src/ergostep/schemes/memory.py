@@ -27,16 +27,13 @@ def without_memory(
     if len(shifts) < len(state):
         return None
     seen = {x: x + shift for x, shift in zip(state, shifts, strict=True)} | dict(memory)
-    G, moved = substitute(next_state, dict.fromkeys(draws, ZERO)), []
-    cleared = substitute(G, dict.fromkeys(memory, ZERO))
-    for x, shift, whole, rest, term in zip(
-        state, shifts, G, cleared, _added(G, memory), strict=True
-    ):
-        # Where the memory is merely added too, the two terms become one.
-        if term is not None and (kept := _keeping(x, rest, seen)):
-            moved.append(kept + (shift + substitute([term], memory)[0]))
-        else:
-            moved += substitute([whole], seen)
+    G = substitute(next_state, dict.fromkeys(draws, ZERO))
+    moved, rests = [], substitute(G, dict.fromkeys(memory, ZERO))
+    # Where the memory is merely added too, the two terms become one.
+    for x, shift, rest, term in zip(state, shifts, rests, _added(G, memory), strict=True):
+        if term is None or not (kept := _keeping(x, rest, seen)):
+            return substitute(G, seen), substitute(observed, seen)
+        moved.append(kept + (shift + substitute([term], memory)[0]))
     return moved, substitute(observed, seen)
 
 

@@ -107,7 +107,9 @@ class Reduction:
         accepted = self.fine[:, chain.place(ACCEPTED)]
         rate = float(accepted.sum() / (len(accepted) * self.run.length))
         if rate < _LEAST_ACCEPTANCE:
-            text = f"only {100 * rate:.2g}% of the moves are accepted. Use a smaller step"
+            text = (
+                f"{100 * rate:.2g}% of the moves are accepted. Use a smaller step, or another start"
+            )
             return rate, Status(Cause.RARELY_ACCEPTS, text)
         # A path that stands still for a sixteenth of the run is stuck where the step is too large.
         stuck = (coarsen(accepted) == 0) & (rate * coarsen(self.counts) > 50)

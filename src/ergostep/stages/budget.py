@@ -32,7 +32,7 @@ def write_budget(study: AnyStudy, folder: Path) -> None:
 def _step_bias(
     average: AverageRow, exact: ExactRow, limit: ExtrapolationRow, reference: ReferenceRow
 ) -> tuple[float, str | None]:
-    if limit.powers_source == "pooled":
+    if limit.powers_source == "pooled" and not limit.truncation_error:
         return 0.0, "exact"
     if not math.isnan(exact.bias):
         return exact.bias, "exact"

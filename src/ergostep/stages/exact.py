@@ -70,6 +70,8 @@ def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
     try:
         if proposes_gaussian_moves(method.chain):
             law = law_with_rejections(method.chain, h, study.functions)
+        elif is_unbiased(method):
+            raise Unavailable(Cause.TOO_COSTLY, "the scheme's law is the SDE's own")
         elif study.model.has_walls:
             law = law_between_walls(method.chain, h, study.functions)
         else:

@@ -18,7 +18,6 @@ from ergostep.estimate.order import (
     kink_powers,
     observed_order,
     predicted_powers,
-    stands_out,
 )
 from ergostep.estimate.pool import pool
 from ergostep.records import (
@@ -64,11 +63,12 @@ def write_extrapolation(study: AnyStudy, folder: Path) -> None:
     for (key, name), averages in grouped(tables(AverageRow), "method", "observable").items():
         expansion = expansions.get((key, name), [])
         theory = _Theory(expansion, conditions[key], key in even, references[name])
-        exact = laws.get((key, name), []) if key in tested else []
-        unbiased = conditions[key].unbiased or _shows_no_bias(averages, exact)
-        varies = any(row.std_error > 0 for row in averages)
-        combine = _pool if unbiased and varies else _extrapolate
-        rows.append(combine(averages, theory, study.confidence))
+        bound = _bias_bound(laws.get((key, name), [])) if key in tested else math.nan
+        bound = 0.0 if conditions[key].unbiased else bound
+        if bound >= 0 and any(row.std_error > 0 for row in averages):
+            rows.append(_pool(averages, bound, references[name], study.confidence))
+        else:
+            rows.append(_extrapolate(averages, theory, study.confidence))
     write_table(folder, ExtrapolationRow, rows, study.provenance)
 
 
@@ -76,22 +76,24 @@ def estimate_of(row: AverageRow) -> Estimate:
     return Estimate(row.mean, row.std_error, row.degrees_of_freedom)
 
 
-def _shows_no_bias(averages: Sequence[AverageRow], exact: Sequence[ExactRow]) -> bool:
-    """Whether the scheme's own law leaves no bias that any of these averages could feel."""
-    least = min((row.std_error for row in averages if row.std_error > 0), default=0.0)
-    return bool(exact) and all(
-        not stands_out(row.bias, row.error) and abs(row.bias) + row.error < 0.3 * least
-        for row in exact
-    )
+def _bias_bound(exact: Sequence[ExactRow]) -> float:
+    """If the scheme's own law shows no bias: the largest that it could hide. Otherwise NaN."""
+    known = [row for row in exact if not math.isnan(row.bias)]
+    if 2 * len(known) <= len(exact) or any(abs(row.bias) > 2 * row.error for row in known):
+        return math.nan
+    return max(abs(row.bias) + row.error for row in known)
 
 
-def _pool(averages: Sequence[AverageRow], theory: _Theory, confidence: float) -> ExtrapolationRow:
+def _pool(
+    averages: Sequence[AverageRow], bound: float, reference: ReferenceRow, confidence: float
+) -> ExtrapolationRow:
     """Each step estimates the limit by itself, so one that is flagged can be left out."""
     usable = [row for row in averages if row.std_error > 0]
     pooled = [row for row in usable if row.status.trusted] or usable[-1:]
-    found, chance = pool(list(map(estimate_of, pooled)))
+    plain, chance = pool(list(map(estimate_of, pooled)))
+    found = replace(plain, std_error=math.hypot(plain.std_error, bound / 2))
     status = OK if pooled[0].status.trusted else pooled[0].status
-    distance = abs(found.mean - theory.reference.mean) - theory.reference.error
+    distance = abs(found.mean - reference.mean) - reference.error
     if status == OK and chance < DISAGREEMENT:
         text = (
             "the averages differ, though none has a bias. Some do not mix: drop the largest steps"
@@ -109,8 +111,8 @@ def _pool(averages: Sequence[AverageRow], theory: _Theory, confidence: float) ->
         std_error=found.std_error,
         ci_low=low,
         ci_high=high,
-        statistical_error=found.std_error,
-        truncation_error=0.0,
+        statistical_error=plain.std_error,
+        truncation_error=bound / 2,
         powers_source="pooled",
         note="; ".join(f"step {r.step:g} left out: {r.status.cause.label}" for r in left_out)
         or None,
@@ -138,6 +140,8 @@ def _extrapolate(
     if len(usable) < 2:
         status = Status(Cause.TOO_FEW_STEPS, "extrapolation needs averages at two steps or more")
         reason = flagged or (None if usable else left_out[-1])
+        if theory.conditions.status.cause is Cause.INCONSISTENT:
+            return replace(row, status=theory.conditions.status)
         return replace(row, status=reason.status if reason else status)
 
     steps, estimates = np.array([row.step for row in usable]), list(map(estimate_of, usable))
