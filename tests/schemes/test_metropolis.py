@@ -58,7 +58,7 @@ def ring(schemes, kind="overdamped", **changes):
 
 
 def test_typed_mala_is_the_built_in_one_and_its_steps_are_pooled(tables_of):
-    tables = tables_of(study(["mala", own(MALA), "euler"]))
+    tables = tables_of(study(["mala", own(MALA), "euler"], replicas=1024, time=200))
     built_in, typed = (tables(ExactRow, method=key) for key in tables.methods[:2])
     for a, b in zip(built_in, typed, strict=True):
         assert (a.mean, b.mean) == pytest.approx((1.28064303214,) * 2, abs=1e-10)
@@ -68,8 +68,8 @@ def test_typed_mala_is_the_built_in_one_and_its_steps_are_pooled(tables_of):
         assert (limit.status, limit.powers_source) == (OK, "pooled")
         assert abs(limit.mean - 1.28064303214) < 4 * limit.std_error
         assert limit.std_error < min(row.std_error for row in averages)
-        expected = [math.sqrt(row.asymptotic_variance / 64_000) for row in built_in]
-        assert [row.std_error for row in averages] == pytest.approx(expected, rel=0.15)
+        expected = [math.sqrt(row.asymptotic_variance / (1024 * 200)) for row in built_in]
+        assert [row.std_error for row in averages] == pytest.approx(expected, rel=0.1)
         assert tables(CostRow, method=key)[0].acceptance == pytest.approx(0.7487377, abs=0.006)
         assert {r.status.cause for r in tables(ExpansionRow, method=key)} == {Cause.NO_EXPANSION}
         assert {row.step_bias for row in tables(BudgetRow, method=key)} == {0.0}
