@@ -128,7 +128,7 @@ def _options(
                 print(f"{method.key.label}: {reason}")
                 continue
             shown = ", ".join(f"{key} {value}" for key, value in settings.items())
-            print(f"{method.key.label}: {duration(seconds)}, with {shown}")
+            print(f"{method.key.label}: {duration(seconds)}, with {shown}", flush=True)
             yield seconds, found, settings
 
 

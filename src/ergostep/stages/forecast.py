@@ -27,7 +27,8 @@ from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
 
 _SECONDS_WITH_CONSTANTS, _SECONDS_WITHOUT = 0.1, 1.5
-_SECONDS_A_TRIAL, _MOST_TRIALS = 0.2, 16
+_SECONDS_IN_ALL = 12.0
+_SECONDS_A_TRIAL, _MOST_TRIALS = 0.1, 16
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) 
         expansion = None
     ladder = ladders_of(study)[method.key]
     seconds = _SECONDS_WITHOUT if expansion is None else _SECONDS_WITH_CONSTANTS
+    seconds = min(seconds, _SECONDS_IN_ALL / (len(study.methods) * len(study.steps)))
     pilots = [p for run in ladder.runs if not (p := _pilot(run, gap, seconds, cache)).losses.count]
     if len(pilots) < (3 if expansion is None else 1):
         raise Unavailable(
