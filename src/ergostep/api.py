@@ -18,9 +18,8 @@ from ergostep.files import write_text
 from ergostep.pipeline.jobs import Jobs
 from ergostep.quantities.quantity import Quantity
 from ergostep.records import RECORDS
-from ergostep.reference.poisson import Solution
+from ergostep.reference.solution import Solution
 from ergostep.reference.sources import find_reference
-from ergostep.reference.walls import WallSolution
 from ergostep.status import Cause
 from ergostep.study.data import anchor_files
 from ergostep.study.document import as_yaml
@@ -57,7 +56,7 @@ class PoissonSolution:
     error: float
     asymptotic_variance: float
     spectral_gap: float
-    _solution: Solution | WallSolution | None = field(repr=False)
+    _solution: Solution | None = field(repr=False)
     _dimension: int = field(repr=False)
 
     def density(self, *coordinates: ArrayLike) -> np.ndarray:
@@ -70,7 +69,7 @@ class PoissonSolution:
 
     def _at(
         self,
-        function: Callable[[Solution | WallSolution, np.ndarray], np.ndarray],
+        function: Callable[[Solution, np.ndarray], np.ndarray],
         coordinates: tuple[ArrayLike, ...],
     ) -> np.ndarray:
         if len(coordinates) != self._dimension:

@@ -1,5 +1,7 @@
 """How far a value can be trusted, and why. A status is text only in a table's file or on a page."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -157,3 +159,16 @@ class Unavailable(ArithmeticError):
 
     def __str__(self) -> str:
         return str(self.status)
+
+
+@contextmanager
+def contained() -> Iterator[None]:
+    """A solver that breaks down leaves a value unavailable, and the rest of the study goes on."""
+    try:
+        yield
+    except Unavailable:
+        raise
+    except MemoryError:
+        raise Unavailable(Cause.TOO_COSTLY, "the solve ran out of memory") from None
+    except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
+        raise Unavailable(Cause.UNRESOLVED, f"the solver broke down ({error})") from error

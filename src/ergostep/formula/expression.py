@@ -296,7 +296,7 @@ def lift_roots(outputs: Sequence[Expr]) -> list[Expr]:
         args = tuple(done[arg] for arg in expr.args)
         if expr.op in ("sqrt", "pow") and not expr.uniform:
             args = (args[0] + 1e-100, *args[1:])
-        done[expr] = _rebuild(expr, args)
+        done[expr] = rebuild(expr, args)
     return [done[expr] for expr in outputs]
 
 
@@ -313,7 +313,7 @@ def fingerprint(outputs: Sequence[Expr]) -> str:
     return digest([names[expr] for expr in outputs])
 
 
-def _rebuild(expr: Expr, args: tuple[Expr, ...]) -> Expr:
+def rebuild(expr: Expr, args: tuple[Expr, ...]) -> Expr:
     if args == expr.args:
         return expr
     if expr.op in OPERATIONS:
@@ -326,5 +326,5 @@ def _rebuild(expr: Expr, args: tuple[Expr, ...]) -> Expr:
 def substitute(outputs: Sequence[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:
     done = dict(values)
     for expr in walk(outputs, values):
-        done[expr] = _rebuild(expr, tuple(done[arg] for arg in expr.args))
+        done[expr] = rebuild(expr, tuple(done[arg] for arg in expr.args))
     return [done[expr] for expr in outputs]

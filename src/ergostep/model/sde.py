@@ -25,6 +25,7 @@ from ergostep.formula.expression import (
     wrap,
 )
 from ergostep.formula.loops import spread, sum_over
+from ergostep.formula.unroll import unroll
 from ergostep.model.space import Clock, Coordinate, Space
 from ergostep.model.units import Units, natural_units
 
@@ -177,6 +178,12 @@ class Model:
     def at(self, functions: Sequence[Expr], points: Any) -> np.ndarray:
         """The functions at `points`. An array has a row for each entry."""
         return evaluate(functions, self.bind(points))
+
+    def written_out(self, function: Expr) -> Expr:
+        """A scalar function, in a symbol for each coordinate and with no loop."""
+        pairs = zip(self.state, self.spans, strict=True)
+        arrays = {x: list(map(state_symbol, range(s.start, s.stop))) for x, s in pairs if x.length}
+        return unroll(function, arrays)
 
     def inside(self, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """The nearest points that are `margin` lengths from any wall."""

@@ -6,7 +6,7 @@ enter results only through their products with densities.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -54,12 +54,29 @@ class Axis:
         """From the means of `waves` under some law, the weight that law gives each grid value."""
         return np.fft.irfft(waves.conj(), self.size)
 
+    def rows(self, x: np.ndarray) -> np.ndarray:
+        """From the values at the points to those at x."""
+        return self.weights(self.waves(x))
+
 
 @lru_cache(maxsize=32)
 def derivative_matrix(axis: Axis, order: int) -> np.ndarray:
     column = np.fft.irfft((1j * axis.wavenumbers) ** order, axis.size)
     index = np.arange(axis.size)
     return column[index[:, None] - index]
+
+
+def at_points(
+    array: np.ndarray, rows: Sequence[Callable[[np.ndarray], np.ndarray]], points: np.ndarray
+) -> np.ndarray:
+    """A product expansion at scattered points. `rows` evaluate each axis's functions."""
+    parts = []
+    for part in np.array_split(points, 1 + points.shape[1] // 2048, axis=1):
+        values = np.tensordot(rows[0](part[0]), array, (1, 0))
+        for row, x in zip(rows[1:], part[1:], strict=True):
+            values = np.einsum("pj,pj...->p...", row(x), values)
+        parts.append(values)
+    return np.concatenate(parts)
 
 
 @dataclass(frozen=True)
@@ -120,15 +137,11 @@ class Grid:
     def resample(self, field: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
         """The field on the product of `lines`, which has some positions for each axis."""
         pairs = zip(self.axes, lines, strict=True)
-        return self.transform(field, [axis.weights(axis.waves(x)) for axis, x in pairs])
+        return self.transform(field, [axis.rows(x) for axis, x in pairs])
 
     def interpolate(self, field: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The field at scattered points, indexed [coordinate, point]."""
-        weights = [axis.weights(axis.waves(x)) for axis, x in zip(self.axes, points, strict=True)]
-        values = np.tensordot(weights[0], field.reshape(self.shape), (1, 0))
-        for matrix in weights[1:]:
-            values = np.einsum("pj,pj...->p...", matrix, values)
-        return values
+        return at_points(field.reshape(self.shape), [axis.rows for axis in self.axes], points)
 
     def profile(self, values: np.ndarray, i: int) -> np.ndarray:
         """The largest size of `values` at each index of axis i, relative to the largest of all."""

@@ -17,9 +17,11 @@ _PARTICLES, _MOVES = 192, 400
 _NEGLIGIBLE, _HOT = 1e-12, 40
 
 
-def first_grid(model: Model, functions: Sequence[Expr]) -> Grid:
-    cloud = model.sample(8) if model.on_torus else _settle(model)
+def first_grid(model: Model, functions: Sequence[Expr], *, simulated: bool = False) -> Grid:
     wells = [well for well in find_wells(model) if well.weight > _NEGLIGIBLE]
+    cloud = _simulate(model, wells) if simulated else None
+    if cloud is None:
+        cloud = model.sample(8) if model.on_torus else _settle(model)
     if wells and model.energy is not None and not (model.on_torus or model.period):
         cloud = _thermal(model, model.energy, cloud, wells[0])
     least = {1: 16, 2: 8}.get(model.dimension, 5)
@@ -129,3 +131,26 @@ def _settle(model: Model) -> np.ndarray:
         )
         x = x + (lengths * move[..., 0]).T
     return x
+
+
+@np.errstate(all="ignore")
+def _simulate(model: Model, wells: list[Well]) -> np.ndarray | None:
+    """Particles from the start and the wells, after Heun's steps that resolve their motion."""
+    d, random = model.dimension, np.random.default_rng(0)
+    slopes = [row.get(j, ZERO) for row in jacobian(model.drift, model.state) for j in range(d)]
+    noise = [column.get(i, ZERO) for i in range(d) for column in model.diffusion]
+    starts = np.array([model.start, *(np.pad(w.position, (0, d - len(w.position))) for w in wells)])
+    x: np.ndarray = starts[np.arange(_PARTICLES) % len(starts)].T
+    lengths = model.units.lengths
+    for count in range(4 * _MOVES if work(slopes) < 1000 else _MOVES):
+        if count % 20 == 0:
+            if not (x := x[:, np.abs(x.T / lengths).max(axis=1) < 1e12]).size:
+                return None
+            jacobians = np.nan_to_num(model.at(slopes, x)).T.reshape(-1, d, d)
+            rates = np.abs(np.linalg.eigvals(jacobians)).max(axis=1)
+            h = 0.2 / max(np.quantile(rates, 0.9), model.units.rate / 2)
+        values = model.at([*model.drift, *noise], x)
+        g = values[d:].reshape(d, -1, x.shape[1])
+        kicked = x + np.sum(g * random.normal(size=g.shape[1:]), axis=1) * h**0.5
+        x = kicked + h / 2 * (values[:d] + model.at(model.drift, kicked + h * values[:d]))
+    return x if np.isfinite(x).all() else None

@@ -21,6 +21,7 @@ from ergostep.reference.locate import first_grid
 from ergostep.reference.observables import observe, widths
 from ergostep.reference.operator import generator, on_grid
 from ergostep.reference.refine import GridSolution, describe, finer, refine
+from ergostep.reference.solution import Solution
 from ergostep.reference.solvers import Singular, Solver, affordable, solver_for
 from ergostep.status import Cause, Unavailable
 
@@ -28,21 +29,11 @@ _CANDIDATES = 40
 
 
 @dataclass(frozen=True)
-class Solution:
-    """Arrays have an entry or a row for each function. A value not resolved is NaN."""
-
+class FourierSolution(Solution):
     grid: Grid
     mass: np.ndarray
     """The stationary probability of each grid point."""
     psi: np.ndarray
-    """Centred, so that its stationary mean is zero."""
-    mean: np.ndarray
-    mean_error: np.ndarray
-    asymptotic_variance: np.ndarray
-    """-2 mu((phi - mean) psi), the limit of T Var(time average)."""
-    variance_error: np.ndarray
-    spectral_gap: float
-    gap_error: float
 
     def density_at(self, points: np.ndarray) -> np.ndarray:
         """`points` is indexed [coordinate, point]."""
@@ -58,6 +49,16 @@ class Solution:
         sound = self.density_at(points) * self.grid.cell > 1e-9 * self.mass.max()
         on_torus = all(axis.periodic for axis in self.grid.axes)
         return np.where(sound | on_torus, self.grid.interpolate(self.psi[i], points), np.nan)
+
+    def plot_lines(self, count: int) -> list[np.ndarray]:
+        lines = []
+        for i, axis in enumerate(self.grid.axes):
+            low, high = axis.low, axis.low + axis.length
+            if not axis.periodic:
+                profile = self.grid.profile(self.mass.reshape(self.grid.shape), i)
+                low, high = axis.points[profile > 1e-4][[0, -1]]
+            lines.append(np.linspace(low, high, count))
+        return lines
 
 
 def working_grid(model: Model, functions: Sequence[Expr], roughness: float = 1e-4) -> Grid:
@@ -92,7 +93,9 @@ def _require_confined(grid: Grid, mass: np.ndarray) -> None:
             )
 
 
-def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e-10) -> Solution:
+def solve_poisson(
+    model: Model, functions: Sequence[Expr], tolerance: float = 1e-10
+) -> FourierSolution:
     """Raises Unavailable, with the reason, where no reference can be had."""
     count = len(functions)
     if model.dimension == GRID_DIMENSION:
@@ -129,7 +132,7 @@ def solve_poisson(model: Model, functions: Sequence[Expr], tolerance: float = 1e
         )
     values = solution.trusted(error)
     psi = np.array([psi_of(model, solver, phi) for phi in centred]).reshape(centred.shape)
-    return Solution(
+    return FourierSolution(
         grid=solution.grid,
         mass=solver.mass,
         psi=psi,

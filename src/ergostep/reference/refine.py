@@ -24,7 +24,7 @@ With the worst value choosing the line for all, the error is estimated as
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -151,17 +151,25 @@ def _grow(grid: Grid, i: int, fields: list[np.ndarray], gain: float) -> Axis:
 
 
 def converged(
-    sizes: Sequence[int], solve: Callable[[int], tuple[np.ndarray, np.ndarray]], tolerance: float
+    levels: Iterable[tuple[np.ndarray, np.ndarray]],
+    tolerance: float,
+    floors: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The last values, NaN where unsure, and their errors. `solve` also gives their scales."""
-    history = []
-    for size in sizes:
-        values, scales = solve(size)
+    """The last of ever finer values, NaN where unsure, and their errors.
+
+    Each value comes with its scale. `floors` are the shares of those that refinement would not
+    show.
+    """
+    history, allowed = [], tolerance + floors
+    for values, scales in levels:
         history.append(values)
         changes = np.abs(np.diff(history[-3:], axis=0))
-        if len(changes) > 1 and not np.any(changes[-1] > tolerance * scales):
+        if len(changes) > 1 and not np.any(changes[-1] > allowed * scales):
             break
+    if len(history) < 2:
+        raise Unavailable(Cause.TOO_COSTLY, "the solve would take too long or too much memory")
     # Where convergence is slow, the changes still to come add up to more than the last one.
-    fast = changes[-1] < np.maximum(changes[0] / 20, tolerance * scales)
-    errors = np.where(fast, changes[-1], 3 * changes.max(axis=0)) + 1e-12 * scales
+    fast = changes[-1] < np.fmax(changes[0] / 20, allowed * scales)
+    slow = 3 * np.maximum(changes[-1], np.nan_to_num(changes[0]))
+    errors = np.where(fast, changes[-1], slow) + (1e-12 + floors) * scales
     return np.where(errors < 1e-3 * scales, values, np.nan), errors

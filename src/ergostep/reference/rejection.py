@@ -158,7 +158,7 @@ def law_with_rejections(chain: Chain, h: float, functions: Sequence[Expr]) -> Sc
             [*spread, *(30 * h * np.abs(sums) + 1e-200)]
         )
 
-    values, errors = converged(_SIZES[d], solve, 1e-6)
+    values, errors = converged(map(solve, _SIZES[d]), 1e-6)
     if not edges[-1] < 1e-6:
         raise Unavailable(
             Cause.UNRESOLVED, "the scheme's law does not decay within the box, or it sticks far out"

@@ -1,23 +1,34 @@
 """The sources of a reference. They are tried in turn, and checked against each other."""
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Protocol
 
 import numpy as np
 
+from ergostep.formula.expression import Expr
+from ergostep.limits import GRID_DIMENSION
 from ergostep.model.hormander import check_hormander
 from ergostep.model.sde import Model
 from ergostep.model.smoothness import jump_status
 from ergostep.quantities.quantity import Quantity
-from ergostep.reference.poisson import Solution, solve_poisson
-from ergostep.reference.quadrature import gibbs_means
+from ergostep.reference.banded import solve_banded
+from ergostep.reference.elements import solve_by_elements, suits_elements
+from ergostep.reference.linear import is_linear, solve_linear
+from ergostep.reference.poisson import solve_poisson
+from ergostep.reference.scalar import solve_scalar
+from ergostep.reference.separate import separated_means
+from ergostep.reference.solution import Solution
 from ergostep.reference.solvers import Singular
 from ergostep.reference.tails import has_gap, law_status, tail_status
-from ergostep.reference.walls import WallSolution, solve_between_walls
-from ergostep.status import OK, Cause, Status, Unavailable
+from ergostep.reference.walls import solve_between_walls
+from ergostep.status import OK, Cause, Status, Unavailable, contained
+
+# No further solver is begun after this much processor time.
+_SECONDS = 40
 
 
 @dataclass(frozen=True)
@@ -38,36 +49,62 @@ class Value:
 class Reference:
     values: list[Value]
     """One for each quantity."""
-    solution: Solution | WallSolution | None = None
-    """The Poisson solve on a grid, where there is one. It leaves out quantities with no mean."""
+    solution: Solution | None = None
+    """The Poisson solve, where there is one. It leaves out quantities with no mean."""
+
+    @property
+    def known(self) -> int:
+        """How many of the means, the variances and the gap there are."""
+        numbers = [x for v in self.values for x in (v.mean, v.asymptotic_variance, v.psi_start)]
+        return int(
+            np.isfinite([*numbers, self.solution.spectral_gap if self.solution else np.nan]).sum()
+        )
 
 
-class Source(Protocol):
-    def __call__(self, model: Model, quantities: Sequence[Quantity]) -> Reference:
-        """Raises Unavailable, with the reason, where the source does not apply."""
+Solver = Callable[[Model, Sequence[Expr]], Solution]
 
 
-def poisson(model: Model, quantities: Sequence[Quantity]) -> Reference:
+def _solvers(model: Model) -> Iterator[tuple[str, Solver]]:
+    """Those that apply, the likeliest to succeed first, each with its name as a source."""
+    if is_linear(model):
+        yield "linear", solve_linear
+    if suits_elements(model) and not model.on_torus:
+        yield "poisson", solve_by_elements
+    plain = 1 < model.dimension <= GRID_DIMENSION and model.diffusion and not model.has_walls
+    # In three dimensions, a band is narrow only if the noise misses some.
+    plain = plain and not (model.on_torus or suits_elements(model))
+    if plain and (model.dimension == 2 or check_hormander(model).depth != 0):
+        yield "poisson", solve_banded
+    yield "poisson", solve_between_walls if model.has_walls else _on_fourier_grid
+    if model.dimension == 1:
+        yield "quadrature", solve_scalar
+    if suits_elements(model) and model.on_torus:
+        yield "poisson", solve_by_elements
+
+
+def _on_fourier_grid(model: Model, functions: Sequence[Expr]) -> Solution:
     try:
-        solve = solve_between_walls if model.has_walls else solve_poisson
-        solution = solve(model, [quantity.function for quantity in quantities])
+        return solve_poisson(model, functions)
     except Singular:
         # Noise in every direction makes the measure unique, and a box can make false null vectors.
         if model.on_torus and check_hormander(model).depth != 0:
             raise Unavailable(Cause.NOT_ERGODIC) from None
         raise
+
+
+def _solved(source: str, solver: Solver, model: Model, functions: Sequence[Expr]) -> Reference:
+    try:
+        with contained():
+            solution = solver(model, functions)
+    except Unavailable as reason:
+        return Reference([Value(status=reason.status)] * len(functions))
     if not has_gap(model):
         solution = replace(solution, spectral_gap=math.nan)
     start, values = np.array(model.start)[:, None], []
-    for i in range(len(quantities)):
+    for i, phi in enumerate(functions):
         mean, variance = float(solution.mean[i]), float(solution.asymptotic_variance[i])
-        if tail_status(model, quantities[i].function) != OK:
+        if tail_status(model, phi) != OK:
             variance = math.nan
-        parts = {
-            "asymptotic variance": variance,
-            "spectral gap": solution.spectral_gap,
-        }
-        missing = " or ".join(name for name, value in parts.items() if math.isnan(value))
         unresolved = Status(Cause.UNRESOLVED, "no affordable grid fixes the mean")
         values.append(
             Value(
@@ -76,17 +113,22 @@ def poisson(model: Model, quantities: Sequence[Quantity]) -> Reference:
                 asymptotic_variance=max(variance, 0.0),
                 variance_error=float(solution.variance_error[i]),
                 psi_start=math.nan if math.isnan(variance) else float(solution.psi_at(i, start)[0]),
-                source="poisson",
-                note=f"no affordable grid fixes the {missing}" if missing else None,
+                source=source,
                 status=unresolved if math.isnan(mean) else OK,
             )
         )
     return Reference(values, solution)
 
 
-def quadrature(model: Model, quantities: Sequence[Quantity]) -> Reference:
-    found = gibbs_means(model, [quantity.function for quantity in quantities])
-    return Reference([Value(mean, error, source="quadrature") for mean, error in found])
+def _by_quadrature(model: Model, functions: Sequence[Expr]) -> list[Value]:
+    with suppress(Unavailable), contained():
+        if model.dimension == 1 and not model.gibbs:
+            found = solve_scalar(model, functions)
+            means = list(zip(found.mean.tolist(), found.mean_error.tolist(), strict=True))
+        else:
+            means = separated_means(model, functions)
+        return [Value(mean, error, source="quadrature") for mean, error in means]
+    return [Value()] * len(functions)
 
 
 def stated(model: Model, quantities: Sequence[Quantity]) -> Reference:
@@ -116,34 +158,82 @@ def find_reference(model: Model, quantities: Sequence[Quantity], solve: bool = T
     return replace(found, values=list(map(_with_stated, values, stated(model, quantities).values)))
 
 
-def _tried(source: Source, model: Model, quantities: Sequence[Quantity]) -> Reference:
-    try:
-        return source(model, quantities)
-    except Unavailable as reason:
-        return Reference([Value(status=reason.status)] * len(quantities))
-
-
 def _computed(model: Model, quantities: Sequence[Quantity]) -> Reference:
-    """Quadrature misses no mass, so a grid that disagrees with it has, and all of it goes."""
-    sure, grid = (_tried(source, model, quantities) for source in (quadrature, poisson))
-    pairs = zip(sure.values, grid.values, strict=True)
-    if any(abs(a.mean - b.mean) > 10 * (a.error + b.error) for a, b in pairs):
-        status = Status(Cause.UNRESOLVED, "the grid misses a feature that quadrature finds")
-        grid = Reference([Value(status=status)] * len(quantities))
-    return replace(grid, values=list(map(_with_quadrature, grid.values, sure.values)))
+    """Quadrature misses no mass, so a solve that disagrees with it has, and all of it goes."""
+    functions = [quantity.function for quantity in quantities]
+    sure, tried, began = None, list[Reference](), time.process_time()
+    for source, solver in _solvers(model):
+        found = _solved(source, solver, model, functions)
+        if sure is None:
+            complete = source == "linear" and all(v.status == OK for v in found.values)
+            costly = complete and model.dimension > 2
+            sure = [Value()] * len(functions) if costly else _by_quadrature(model, functions)
+        if any(map(_disagree, sure, found.values)):
+            status = Status(Cause.UNRESOLVED, "the grid misses a feature that quadrature finds")
+            found = Reference([Value(status=status)] * len(quantities))
+        tried.append(found)
+        if _is_enough(model, found) or time.process_time() - began > _SECONDS:
+            break
+    best = max(tried, key=lambda found: found.known)
+    gap = best.solution.spectral_gap if best.solution else math.nan
+    columns = zip(best.values, *(found.values for found in tried), strict=True)
+    values = map(_with_quadrature, map(_merged, columns), sure or [])
+    return replace(best, values=[_noted(value, gap) for value in values])
 
 
-def _with_quadrature(grid: Value, sure: Value) -> Value:
-    if math.isnan(sure.mean):
-        return grid
-    if (distance := abs(grid.mean - sure.mean)) <= 100 * sure.error:
-        return replace(grid, error=min(grid.error, distance + sure.error))
-    note = (
-        grid.note
-        if grid.source
-        else f"there is no variance or gap, since {grid.status.explanation}"
+def _is_enough(model: Model, found: Reference) -> bool:
+    """In several dimensions another solve is slow, and seldom adds the gap."""
+    if model.dimension == 1 or found.values[0].source == "linear":
+        return found.known > 3 * len(found.values)
+    wanted = (v.mean + (v.asymptotic_variance if model.dimension == 2 else 0) for v in found.values)
+    return not any(map(math.isnan, wanted))
+
+
+def _disagree(a: Value, b: Value) -> bool:
+    return abs(a.mean - b.mean) > 10 * (a.error + b.error)
+
+
+def _merged(values: Sequence[Value]) -> Value:
+    """The first, with the sharpest mean and variance that any solver has."""
+    if not (known := [value for value in values if not math.isnan(value.mean)]):
+        return next((value for value in values if value.status.faults_model), values[-1])
+    mean = min(known, key=lambda value: value.error * (value.source != "linear"))
+    variance = min(
+        known, key=lambda v: v.variance_error if v.asymptotic_variance >= 0 else math.inf
     )
-    return replace(grid, mean=sure.mean, error=sure.error, source=sure.source, note=note, status=OK)
+    status = OK
+    if other := next((value for value in known if _disagree(mean, value)), None):
+        status = Status(Cause.DISAGREES, f"two solvers give {mean.mean:.10g} and {other.mean:.10g}")
+    return replace(
+        mean,
+        asymptotic_variance=variance.asymptotic_variance,
+        variance_error=variance.variance_error,
+        psi_start=known[0].psi_start,
+        status=status,
+    )
+
+
+def _with_quadrature(solved: Value, sure: Value) -> Value:
+    if math.isnan(sure.mean) or (solved.source == "linear" and solved.status == OK):
+        return solved
+    if (distance := abs(solved.mean - sure.mean)) <= 100 * sure.error:
+        return replace(solved, error=min(solved.error, distance + sure.error))
+    if solved.error < sure.error and distance < math.inf:
+        return solved
+    note = (
+        None if solved.source else f"there is no variance or gap, since {solved.status.explanation}"
+    )
+    return replace(
+        solved, mean=sure.mean, error=sure.error, source=sure.source, note=note, status=OK
+    )
+
+
+def _noted(value: Value, gap: float) -> Value:
+    parts = {"asymptotic variance": value.asymptotic_variance, "spectral gap": gap}
+    missing = " or ".join(name for name, number in parts.items() if math.isnan(number))
+    if value.note or not missing or math.isnan(value.mean):
+        return value
+    return replace(value, note=f"no affordable solve fixes the {missing}")
 
 
 def _with_stated(computed: Value, given: Value) -> Value:

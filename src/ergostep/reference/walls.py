@@ -34,6 +34,7 @@ from ergostep.reference.draws import wave_rule
 from ergostep.reference.exact import SchemeLaw
 from ergostep.reference.operator import generator_terms, require_finite
 from ergostep.reference.refine import converged
+from ergostep.reference.solution import Solution, named
 from ergostep.reference.wells import find_wells
 from ergostep.schemes.chain import Chain
 from ergostep.status import Cause, Unavailable
@@ -181,17 +182,9 @@ def _axes(model: Model, ends: np.ndarray, size: int) -> list[Nodes]:
 
 
 @dataclass(frozen=True)
-class WallSolution:
-    """As `poisson.Solution`."""
-
+class _WallSolution(Solution):
     collocation: _Collocation
     psi: np.ndarray
-    mean: np.ndarray
-    mean_error: np.ndarray
-    asymptotic_variance: np.ndarray
-    variance_error: np.ndarray
-    spectral_gap: float
-    gap_error: float
     walls: np.ndarray
 
     def density_at(self, points: np.ndarray) -> np.ndarray:
@@ -240,7 +233,7 @@ def _density_weights(axis: Nodes, x: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def solve_between_walls(model: Model, functions: Sequence[Expr]) -> WallSolution:
+def solve_between_walls(model: Model, functions: Sequence[Expr]) -> Solution:
     if model.dimension > MAX_DIMENSION:
         raise Unavailable(
             Cause.TOO_MANY_DIMENSIONS, f"a grid with walls serves up to {MAX_DIMENSION}"
@@ -261,24 +254,14 @@ def solve_between_walls(model: Model, functions: Sequence[Expr]) -> WallSolution
         scales = [*(spread + 1e-5 * np.abs(mean) + 1e-100), *(np.abs(variance) + 1e-200), gap]
         return np.array([*mean, *variance, gap]), np.array(scales)
 
-    values, errors = converged(sizes, solve, 1e-9)
-    n, (found, psi) = len(functions), last
+    values, errors = converged(map(solve, sizes), 1e-9)
+    found, psi = last
     for well in (well for well in find_wells(model) if well.weight > 1e-9):
         for axis, x, width in zip(found.axes, well.position, well.spreads, strict=False):
             gaps = np.sort(np.abs(axis.points - (x % axis.high if axis.periodic else x)))
             if gaps[1] > 3 * width and min(x - axis.low, axis.high - x) > 3 * width:
                 raise Unavailable(Cause.UNRESOLVED, "a well is narrower than the grid's spacing")
-    return WallSolution(
-        found,
-        psi,
-        values[:n],
-        errors[:n],
-        values[n:-1],
-        errors[n:-1],
-        values[-1],
-        errors[-1],
-        model.walls,
-    )
+    return _WallSolution(found, psi, model.walls, **named(values, errors))
 
 
 def _gap(found: _Collocation, has_clock: bool) -> float:
@@ -347,6 +330,6 @@ def law_between_walls(chain: Chain, h: float, functions: Sequence[Expr]) -> Sche
         ]
         return np.array([*mean, *variance]), np.array(scales)
 
-    values, errors = converged(_SCHEME_SIZES, solve, 1e-8)
+    values, errors = converged(map(solve, _SCHEME_SIZES), 1e-8)
     n = len(functions)
     return SchemeLaw(values[:n], errors[:n], values[n:], errors[n:])

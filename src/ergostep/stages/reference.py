@@ -9,14 +9,13 @@ import numpy as np
 
 from ergostep.model.hormander import check_hormander
 from ergostep.records import FieldRow, ModelRow, ReferenceRow
-from ergostep.reference.poisson import Solution
+from ergostep.reference.solution import Solution
 from ergostep.reference.sources import find_reference, model_status
-from ergostep.reference.walls import WallSolution
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
 from ergostep.tables import write_table
 
-_PLOT_POINTS = {1: 256, 2: 72, 3: 48}
+_PLOT_POINTS = {1: 256, 2: 72, 3: 40}
 _PLOTTED = 12
 
 
@@ -66,41 +65,21 @@ def _solve(study: ModelStudy) -> tuple[ModelRow, list[ReferenceRow], list[FieldR
     return model, rows, list(_fields(study, names, solution)) if solution else []
 
 
-def _fields(
-    study: ModelStudy, names: list[str], solution: Solution | WallSolution
-) -> Iterator[FieldRow]:
+def _fields(study: ModelStudy, names: list[str], solution: Solution) -> Iterator[FieldRow]:
     """For figures. A third coordinate is averaged out, and psi is null where mass is negligible."""
-    if isinstance(solution, WallSolution):
-        lines = solution.plot_lines(_PLOT_POINTS[study.model.dimension])
-        points = np.array(np.meshgrid(*lines, indexing="ij")).reshape(len(lines), -1)
-        for i, name in enumerate(names[:_PLOTTED]):
-            yield from _field_rows(
-                name, solution.density_at(points), solution.psi_at(i, points), points
-            )
+    if (d := study.model.dimension) not in _PLOT_POINTS:
         return
-    grid, lines = solution.grid, []
-    for i, axis in enumerate(grid.axes):
-        low, high = axis.low, axis.low + axis.length
-        if not axis.periodic:
-            occupied = axis.points[grid.profile(solution.mass.reshape(grid.shape), i) > 1e-4]
-            low, high = occupied[0], occupied[-1]
-        lines.append(np.linspace(low, high, _PLOT_POINTS[len(grid.axes)]))
-    lines[2:] = [axis.points for axis in grid.axes[2:]]
-
-    def shown(field: np.ndarray) -> np.ndarray:
-        values = grid.resample(field / grid.cell, lines)
-        return (values.mean(axis=2) * grid.axes[2].length if values.ndim == 3 else values).ravel()
-
-    density = shown(solution.mass)
-    mesh = [x.ravel() for x in np.meshgrid(*lines[:2], indexing="ij")]
-    for name, psi in list(zip(names, solution.psi, strict=True))[:_PLOTTED]:
-        if study.model.on_torus and len(lines) < 3:
-            values = shown(psi) * grid.cell
-        else:
-            values = shown(psi * solution.mass) / np.where(
-                density > 1e-5 * density.max(), density, np.nan
-            )
-        yield from _field_rows(name, density, values, mesh)
+    lines = solution.plot_lines(_PLOT_POINTS[d])
+    lines[2:] = [line[1::2] for line in lines[2:]]
+    points = np.array(np.meshgrid(*lines, indexing="ij")).reshape(d, -1)
+    depth, width = (len(lines[2]), lines[2][1] - lines[2][0]) if d == 3 else (1, 1.0)
+    density = solution.density_at(points).reshape(-1, depth)
+    for i, name in enumerate(names[:_PLOTTED]):
+        psi = solution.psi_at(i, points).reshape(-1, depth)
+        with np.errstate(all="ignore"):
+            known = density * ~np.isnan(psi)
+            psi = psi[:, 0] if d < 3 else np.nansum(psi * known, axis=1) / known.sum(axis=1)
+        yield from _field_rows(name, density.sum(axis=1) * width, psi, points[:2, ::depth])
 
 
 def _field_rows(name: str, density: np.ndarray, psi: np.ndarray, mesh: Any) -> Iterator[FieldRow]:

@@ -1,0 +1,296 @@
+"""The Poisson equation of a gradient model in the plane, by spectral elements.
+
+The generator is symmetric under the stationary density rho = exp(-U), so for every test function v
+
+    the integral of (a/2) grad psi . grad v rho = -the integral of (phi - mean) v rho.          (1)
+
+That form needs no force, and has reflecting walls built in. Each cell of a graded product mesh has
+a polynomial with Lobatto's nodes, which also serve for the integrals (Patera, J. Comput. Phys. 54,
+468, 1984). Cells with no mass are dropped, so the mesh follows a curved valley. It is turned to the
+main well's axes and refined where the integrands of (1) are rough. Then the degree is raised.
+Libraries of finite elements lack such degrees on a periodic mesh, which is why none is used.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
+
+from ergostep.formula.expression import ZERO, Expr, switches, symbols_of, work
+from ergostep.model.sde import Langevin, Model
+from ergostep.reference.refine import converged
+from ergostep.reference.scalar import with_roots
+from ergostep.reference.solution import Solution, named, spanning
+from ergostep.reference.wells import find_wells
+from ergostep.status import Cause, Unavailable
+
+# Each degree, with the energy in kT above which cells are dropped.
+_LEVELS = {6: 32.0, 8: 35.0, 10: 38.0}
+# At degree 10 these take about 10 s and 600 MB.
+_MOST_CELLS, _MOST_OPERATIONS = 1500, 3000
+_ROUNDS, _ROUGHNESS = 24, 3e-4
+
+
+@cache
+def _lobatto(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes, weights, the matrix to Legendre's coefficients, and that of the derivative."""
+    top = legendre.Legendre.basis(degree)
+    nodes = np.concatenate([[-1], top.deriv().roots(), [1]])
+    series = np.linalg.inv(legendre.legvander(nodes, degree))
+    slope = legendre.legvander(nodes, degree - 1) @ legendre.legder(series)
+    return nodes, 2 / (degree * (degree + 1) * top(nodes) ** 2), series, slope
+
+
+class _Frame:
+    """The mesh's own coordinates z, with x = origin + axes z."""
+
+    def __init__(self, model: Model, functions: Sequence[Expr]) -> None:
+        self.model, self.wells = model, find_wells(model)
+        if not self.wells:
+            raise Unavailable(Cause.UNRESOLVED, "no well was found")
+        main, self.periods = self.wells[0], [space.period for space in model.spaces]
+        self.origin, self.axes = main.position[:, None], np.diag(main.spreads)
+        self.switches = switches([*model.drift, *functions])
+        turned = main.axes * main.lengths[:, None]
+        tilted = np.linalg.cond(turned / main.spreads[:, None]) > 5
+        if tilted and not (any(self.periods) or model.has_walls or self.switches):
+            self.axes = turned
+        self.inverse = np.linalg.inv(self.axes)
+        a = np.diag(model.at(model.variances, model.start))
+        self.metric = self.inverse @ a @ self.inverse.T / 2
+
+    def physical(self, z: np.ndarray) -> np.ndarray:
+        return (z.T @ self.axes.T + self.origin.T).T
+
+    def own(self, x: np.ndarray) -> np.ndarray:
+        offsets = x - self.origin
+        for i, period in enumerate(self.periods):
+            offsets[i] -= period * np.round(offsets[i] / period) if period else 0
+        return self.inverse @ offsets
+
+    def first_edges(self, i: int) -> np.ndarray:
+        reach, period = np.sinh(np.arange(-14.0, 15)), self.periods[i]
+        ends = (
+            np.array([-period, period]) / 2 if period else self.model.walls[:, i] - self.origin[i]
+        )
+        ends = np.clip(ends / abs(self.axes[i, i] or 1), reach[0], reach[-1])
+        edges = np.union1d(ends, reach[(ends[0] + 0.1 < reach) & (reach < ends[1] - 0.1)])
+        for well in (well for well in self.wells[1:] if well.weight > 1e-14):
+            width = np.linalg.norm(self.inverse[i] @ (well.axes * well.lengths[:, None]))
+            for z in self.own(well.position[:, None])[i] + width * np.array([-4, 0, 4]):
+                if np.abs(edges - z).min() > 2 * width and ends[0] < z < ends[1]:
+                    edges = np.union1d(edges, z)
+        straight = [e for e in self.switches if symbols_of([e]) == {self.model.state[i]}]
+
+        def values(t: np.ndarray) -> np.ndarray:
+            return self.model.at(straight, self.physical(np.outer(np.arange(2) == i, t)))
+
+        return with_roots(edges, values) if straight else edges
+
+
+class _Mesh:
+    """Arrays are indexed [cell, node along the first axis, node along the second]."""
+
+    def __init__(self, frame: _Frame, edges: list[np.ndarray], degree: int) -> None:
+        self.frame, self.edges, self.degree = frame, edges, degree
+        nodes, weights, _, self.slope = _lobatto(degree)
+        cells = np.indices([len(e) - 1 for e in edges]).reshape(2, -1)
+
+        def points(cells: np.ndarray) -> np.ndarray:
+            # Just inside each cell, so that a jump on an edge is seen from the right side.
+            shares = (1 + nodes * (1 - 1e-12)) / 2
+            a, b = (
+                e[k, None] + np.diff(e)[k, None] * shares for e, k in zip(edges, cells, strict=True)
+            )
+            return frame.physical(np.array(np.broadcast_arrays(a[:, :, None], b[:, None])))
+
+        U = np.nan_to_num(
+            frame.model.at([frame.model.energy or ZERO], points(cells))[0], nan=np.inf
+        )
+        self.least = U.min()
+        kept = U.min(axis=(1, 2)) < self.least + _LEVELS[degree]
+        self.cells, self.x = cells[:, kept], points(cells[:, kept])
+        self.half = np.array([np.diff(e)[k] / 2 for e, k in zip(edges, self.cells, strict=True)])
+        volume = np.outer(weights, weights) * self.half.prod(axis=0)[:, None, None]
+        mass = np.exp(np.maximum(self.least - U[kept], -70)) * volume
+        # The floor ties a cell at the rim to its neighbours, where it would make a false slow mode.
+        self.conductance = (mass + np.exp(-_LEVELS[degree]) * volume) / mass.sum()
+        self.total, self.mass = mass.sum() * abs(np.linalg.det(frame.axes)), mass / mass.sum()
+        counts = [
+            degree * (len(e) - 1) + (not p) for e, p in zip(edges, frame.periods, strict=True)
+        ]
+        a, b = (
+            (degree * k[:, None] + np.arange(degree + 1)) % n
+            for k, n in zip(self.cells, counts, strict=True)
+        )
+        self.unknowns = np.unique(a[:, :, None] * counts[1] + b[:, None], return_inverse=True)[
+            1
+        ].reshape(mass.shape)
+
+    def gradient(self) -> list[Any]:
+        """The matrices from the unknowns to each derivative at each cell's nodes."""
+        count, eye = self.mass.size, sparse.eye_array(self.degree + 1)
+        spread = sparse.csr_array((np.ones(count), (np.arange(count), self.unknowns.ravel())))
+        blocks = sparse.kron(self.slope, eye, "csr"), sparse.kron(eye, self.slope, "csr")
+        return [
+            sparse.kron(sparse.diags_array(1 / h), b, "csr") @ spread
+            for h, b in zip(self.half, blocks, strict=True)
+        ]
+
+    def solve(self, functions: Sequence[Expr]) -> None:
+        """Sets psi, the values with their scales, and the integrands that must be resolved."""
+        D, W, metric = (
+            self.gradient(),
+            sparse.diags_array(self.conductance.ravel()),
+            self.frame.metric,
+        )
+        K: Any = sum(
+            metric[i, j] * (D[i].T @ W @ D[j]) for i, j in zip(*np.nonzero(metric), strict=True)
+        )
+        M = np.bincount(self.unknowns.ravel(), self.mass.ravel())
+        pieces = connected_components(K, directed=False)[1]
+        free = pieces == pieces[held := np.argmax(M)]
+        if M[~free].sum() > 1e-11:
+            raise Unavailable(Cause.UNRESOLVED, "its wells exchange mass too slowly to resolve")
+        free[held], scale = False, K.diagonal() ** -0.5
+        scaled = (sparse.diags_array(scale) @ K @ sparse.diags_array(scale)).tocsc()[free][:, free]
+        factors = splu(scaled.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+        def green(load: np.ndarray) -> np.ndarray:
+            u = np.zeros(len(M))
+            u[free] = scale[free] * factors.solve((scale * (load - M * load.sum()))[free])
+            return u - M @ u
+
+        phi = np.nan_to_num(self.frame.model.at(functions, self.x), posinf=0, neginf=0)
+        mean = np.sum(phi * self.mass, axis=(1, 2, 3))
+        centred = (phi - mean[:, None, None, None]).reshape(len(phi), -1)
+        loads = [np.bincount(self.unknowns.ravel(), y * self.mass.ravel()) for y in centred]
+        self.psi = -np.array(list(map(green, loads)))
+        variance = -2 * np.sum(self.psi * loads, axis=1)
+        gap, slowest = self._gap(M, green)
+        self.values = np.array([*mean, *variance, gap])
+        spread = np.sqrt(centred**2 @ self.mass.ravel()) + 1e-5 * np.abs(mean)
+        self.scales = np.abs([*spread, *variance, gap]) + 1e-200
+        self.rounding = 2e-16 * K.diagonal().sum() / gap
+        self.integrands = [self.mass]
+        for u in [*self.psi[variance > 1e-20 * spread**2 / np.trace(metric)], *slowest]:
+            slopes = np.array([d @ u for d in D])
+            energy = np.sum(slopes * (metric @ slopes), axis=0).reshape(self.mass.shape) * self.mass
+            self.integrands.append(energy / energy.sum())
+
+    def _gap(self, M: np.ndarray, green: Any) -> tuple[float, list[np.ndarray]]:
+        """A mode that lives where the mesh is cut off is no mode of the model's."""
+        root = np.sqrt(M)
+        start = np.random.default_rng(0).normal(size=len(M)) * M
+        size = np.linalg.norm(root * green(root * start)) / np.linalg.norm(start)
+        operator = LinearOperator(
+            (len(M),) * 2, lambda v: root * green(root * v) / size, dtype=float
+        )
+        try:
+            values, vectors = eigsh(operator, 4, v0=start, tol=1e-9, maxiter=8)
+        except ArpackError:
+            return np.nan, []
+        for k in np.argsort(-values):
+            if np.abs(vectors[:, k]) @ root > 1e-5:
+                return 1 / (size * values[k]), [vectors[:, k] / root]
+        return np.nan, []
+
+    def refined(self, integrands: list[np.ndarray]) -> list[np.ndarray] | None:
+        """The edges with the roughest intervals halved, unless all is smooth."""
+        _, weights, series, _ = _lobatto(self.degree)
+        last, errors = series[-2:] / weights, []
+        for i, edges in enumerate(self.edges):
+            tails = [
+                np.abs(np.moveaxis(f, 1 + i, -1) @ last.T).sum(axis=(1, 2)) for f in integrands
+            ]
+            errors.append(np.bincount(self.cells[i], np.max(tails, axis=0), len(edges) - 1))
+        if (worst := max(e.max() for e in errors)) < _ROUGHNESS:
+            return None
+        least = max(worst / 8, _ROUGHNESS)
+        return [
+            np.union1d(e, (e[1:] + e[:-1])[k >= least] / 2)
+            for e, k in zip(self.edges, errors, strict=True)
+        ]
+
+    def interpolate(self, u: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """NaN outside the cells."""
+        rows, index, series = [], [], _lobatto(self.degree)[2]
+        for z, edges in zip(self.frame.own(points), self.edges, strict=True):
+            index.append(k := np.clip(np.searchsorted(edges, z) - 1, 0, len(edges) - 2))
+            unit = 2 * (z - edges[k]) / np.diff(edges)[k] - 1
+            rows.append(
+                legendre.legvander(np.where(np.abs(unit) < 1.001, unit, np.nan), self.degree)
+                @ series
+            )
+        lookup = np.full([len(e) - 1 for e in self.edges], -1)
+        lookup[tuple(self.cells)] = np.arange(self.cells.shape[1])
+        cell = lookup[tuple(index)]
+        return np.where(
+            cell < 0, np.nan, np.einsum("pi,pij,pj->p", rows[0], u[self.unknowns[cell]], rows[1])
+        )
+
+
+@dataclass(frozen=True)
+class _ElementSolution(Solution):
+    mesh: _Mesh
+
+    @np.errstate(all="ignore")
+    def density_at(self, points: np.ndarray) -> np.ndarray:
+        model: Any = self.mesh.frame.model
+        density = np.exp(self.mesh.least - model.at([model.energy], points)[0]) / self.mesh.total
+        inside = np.all(model.inside(points) == points, axis=0)
+        return np.where(inside, np.nan_to_num(density), 0.0)
+
+    def psi_at(self, i: int, points: np.ndarray) -> np.ndarray:
+        sound = self.density_at(points) * self.mesh.total > 1e-9
+        return np.where(sound, self.mesh.interpolate(self.mesh.psi[i], points), np.nan)
+
+    def plot_lines(self, count: int) -> list[np.ndarray]:
+        pairs, mass = zip(self.mesh.x, self.mesh.frame.periods, strict=True), self.mesh.mass.ravel()
+        return [
+            np.linspace(0, p, count) if p else spanning(x.ravel(), mass, count) for x, p in pairs
+        ]
+
+
+def suits_elements(model: Model) -> bool:
+    plain = model.gibbs and not isinstance(model, Langevin) and model.dimension == model.positions
+    return plain and model.dimension == 2 and work([model.energy or ZERO]) < _MOST_OPERATIONS
+
+
+@np.errstate(all="ignore")
+def solve_by_elements(model: Model, functions: Sequence[Expr]) -> Solution:
+    frame = _Frame(model, functions)
+    mesh_of = partial(_Mesh, frame, degree=min(_LEVELS))
+    mesh = mesh_of([frame.first_edges(i) for i in range(2)])
+    # The density comes first, since it needs no solve.
+    for solving in (False, True):
+        for _ in range(_ROUNDS):
+            if solving:
+                mesh.solve(functions)
+            edges = mesh.refined(mesh.integrands if solving else [mesh.mass / 30])
+            if edges is None or (finer := mesh_of(edges)).cells.shape[1] > _MOST_CELLS:
+                break
+            mesh = finer
+    meshes = [mesh]
+
+    def levels() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for degree in _LEVELS:
+            meshes[0] = level = _Mesh(frame, mesh.edges, degree)
+            if level.cells.shape[1] > 2 * _MOST_CELLS:
+                raise Unavailable(Cause.TOO_COSTLY, f"the law needs over {_MOST_CELLS:,} cells")
+            level.solve(functions)
+            yield level.values, level.scales
+
+    values, errors = converged(levels(), 1e-10)
+    n, last = len(functions), meshes[0]
+    errors[:n] += 1e-11 * last.scales[:n]
+    errors[n:] += np.nan_to_num(last.rounding) * last.scales[n:]
+    return _ElementSolution(
+        last, **named(np.where(errors < 1e-3 * last.scales, values, np.nan), errors)
+    )
