@@ -1,5 +1,6 @@
 """The workflow's stages in one process, for those who repeat them too often to start jobs."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,12 +34,13 @@ def study_of(settings: dict[str, Any], folder: Path = Path()) -> Any:
 
 def solve(study: AnyStudy, folder: Path, *, exact: bool = True) -> None:
     """The tables that need no simulation. Without `exact`, no scheme's own law is solved for."""
-    write_reference(study, folder)
+    write_reference(study, folder / "solved", folder)
+    shutil.copy(folder / "solved" / "reference.parquet", folder)
     parts = []
     for i, method in enumerate(study.methods if isinstance(study, ModelStudy) else []):
         parts.append(folder / f"method{i}")
         write_method(study if exact else replace(study, wants_reference=False), method, parts[-1])
-    write_biases(study, parts, folder)
+    write_biases(study, parts, folder, folder)
 
 
 def estimate(study: AnyStudy, folder: Path, cache: Path) -> None:
@@ -50,7 +52,7 @@ def estimate(study: AnyStudy, folder: Path, cache: Path) -> None:
         for run in (run for ladder in ladders_of(study).values() for run in ladder.runs):
             shards[run.name] = [path := folder / run.name / f"0-{replicas}.parquet"]
             simulate_shard(run, 0, replicas, cache, folder / "reference.parquet", path)
-        write_averages(study, shards, cache, folder)
+        write_averages(study, shards, cache, folder / "solved", folder)
         for (path,) in shards.values():
             path.unlink()
     write_extrapolation(study, folder)

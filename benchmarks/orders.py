@@ -11,7 +11,7 @@ from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.order import observed_order
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.poisson import solve_poisson
-from ergostep.stages.exact import start_grid
+from ergostep.stages.laws import start_grid
 from ergostep.status import OK
 
 _ORDERS = {"euler": 1, "split_step": 1, "implicit_euler": 1, "heun": 2, "taylor2": 2}

@@ -64,6 +64,11 @@ class ReferenceRow(Row, table="reference"):
     note: str | None = None
     status: Status = OK
 
+    @property
+    def std_error(self) -> float:
+        """Of a sampled mean. A solved one has none, and its `error` is a bound."""
+        return self.error if self.source == "metropolis" else 0.0
+
 
 class FieldRow(Row, table="fields"):
     observable: str
@@ -167,6 +172,7 @@ class BudgetRow(Row, table="budget"):
     step: float
     observable: str
     step_bias: float = nan
+    step_bias_error: float = nan
     step_bias_source: str | None = None
     finite_time_bias: float = nan
     statistical_error: float = nan

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.inline import study_of
 from ergostep.records import AverageRow, ConditionsRow, ExactRow
 from ergostep.reference.exact import scheme_law
-from ergostep.stages.exact import start_grid
+from ergostep.stages.laws import start_grid
 from ergostep.status import Cause
 from tests.models import cosine, washboard
 

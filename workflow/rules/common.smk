@@ -45,6 +45,11 @@ def tables(*names, study="{study}"):
     return [f"results/{study}/{name}.parquet" for name in names]
 
 
+def solved(study="{study}"):
+    """The reference before any sampling."""
+    return f"work/solved/{study}/reference.parquet"
+
+
 def parts(folders, *names):
     return [f"{folder}/{name}.parquet" for folder in folders for name in names]
 
@@ -80,7 +85,7 @@ def ready(paths, output):
 def shard_reference(wildcards):
     """The table with the spectral gap, if that sets the burn-in."""
     run, study = JOBS.runs[wildcards.key]
-    return tables("reference", study=alias(study.name)) if run.burn == "gap" else []
+    return [solved(alias(study.name))] if run.burn == "gap" else []
 
 
 def shard_inputs(wildcards):

@@ -2,10 +2,10 @@
 rule average_blocks:
     input:
         stamp=stamp("study"),
-        reference=tables("reference"),
+        solved=solved(),
         shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
     output:
-        tables("averages", "blocking", "cost"),
+        tables("averages", "blocking", "cost", "reference"),
     log:
         "work/logs/studies/{study}/averages.log",
     priority: 10**9

@@ -2,7 +2,8 @@ rule solve_reference:
     input:
         stamp=stamp("model"),
     output:
-        tables("reference", "fields", "model"),
+        tables("fields", "model"),
+        solved=solved(),
     log:
         "work/logs/studies/{study}/reference.log",
     priority: 10**9
@@ -45,7 +46,7 @@ rule solve_method:
 rule collect_biases:
     input:
         stamp=stamp("study"),
-        reference=tables("reference"),
+        solved=solved(),
         methods=lambda wildcards: parts(entry(wildcards).methods, "exact"),
     output:
         tables("exact", "expansion", "conditions"),

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 from ergostep.pipeline.logs import logged
@@ -8,7 +9,9 @@ from ergostep.study.study import SeriesStudy
 
 with logged(snakemake.log[0]):
     study, folder = resolve(snakemake.params.file), Path(snakemake.output[0]).parent
+    solved = Path(snakemake.input.solved)
     if isinstance(study, SeriesStudy):
+        shutil.copyfile(solved, folder / solved.name)
         write_series_averages(study, folder)
     else:
-        write_averages(study, snakemake.params.shards, Path("work/kernels"), folder)
+        write_averages(study, snakemake.params.shards, Path("work/kernels"), solved.parent, folder)

@@ -6,4 +6,9 @@ from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     methods = [Path(path).parent for path in snakemake.input.methods]
-    write_biases(resolve(snakemake.params.file), methods, Path(snakemake.output[0]).parent)
+    write_biases(
+        resolve(snakemake.params.file),
+        methods,
+        Path(snakemake.input.solved).parent,
+        Path(snakemake.output[0]).parent,
+    )

@@ -31,7 +31,7 @@ from ergostep.reference.bases import (
 )
 from ergostep.reference.grid import at_points
 from ergostep.reference.operator import generator_terms, require_finite
-from ergostep.reference.refine import converged
+from ergostep.reference.refine import Level, converged
 from ergostep.reference.solution import Solution, named, spanning
 from ergostep.status import Cause, Unavailable
 
@@ -275,27 +275,28 @@ def solve_banded(model: Model, functions: Sequence[Expr]) -> Solution:
         band = Band(generator_matrix(model, modes), modes.shape)
         return band.seconds + 0.2 if band.bytes < _MOST_BYTES else math.inf, modes, band
 
-    def solve(modes: Modes, band: Band) -> tuple[np.ndarray, np.ndarray]:
+    def solve(modes: Modes, band: Band) -> Level:
         law = stationary_of(band, modes, model)
         found = modes.observe(model, functions, law.density)
         responses = np.array(list(map(law.response, found.sources)))
         variance = -2 * np.sum(found.centred * responses, axis=1)
         fields[:] = [law.density, *responses[floors == 0]]
         history[:] = *history[-1:], (modes, law.density, _psi(law, found))
-        gap = math.nan
-        if modes.tails(fields[:1]).max() < 1e-3 and modes.tails(fields).max() < 0.03:
+        gap, tail = math.nan, modes.tails(fields).max()
+        if modes.tails(fields[:1]).max() < 1e-3 and tail < 0.03:
             gap = gaps.near_zero(law)
             del law  # Its factors make room for the next ones.
             gap = gaps.with_rotating(gap, band, modes)
         least = 1e-6 * found.spread**2 / model.units.rate
-        return np.array([*found.mean, *variance, gap]), np.array(
-            [*found.spread, *(np.abs(variance) + least), gap]
+        return Level(
+            np.array([*found.mean, *variance, gap]),
+            np.array([*found.spread, *(np.abs(variance) + least), gap]),
+            tail,
         )
 
-    levels = levels_of(
-        first_modes(model, functions, polynomials=True), prepare, fields, 1e-9, _SECONDS
-    )
-    values, errors = converged((solve(*level) for level in levels), 1e-9)
+    first = first_modes(model, functions, polynomials=True)
+    levels = (solve(*level) for level in levels_of(first, prepare, fields, 1e-8, _SECONDS))
+    values, errors = converged(levels, 1e-8, np.array([*floors, *floors, 0]))
     (earlier, _, before), (modes, density, psi) = history
     if modes.tails([density]).max() > 1e-3:
         raise Unavailable(

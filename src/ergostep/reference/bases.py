@@ -230,7 +230,9 @@ class Observed:
     """A row for each function phi, under a density rho."""
 
     mean: np.ndarray
+    variance: np.ndarray
     spread: np.ndarray
+    """The scale for the mean's error."""
     centred: np.ndarray
     """The coefficients of the function phi - mean."""
     sources: np.ndarray
@@ -297,7 +299,7 @@ class Modes:
         mean = offset + (values - offset) @ mass / mass.sum()
         y = values - mean
         spread = math.sqrt(abs(y**2 @ mass)) + 1e-5 * abs(mean) + 1e-100
-        return mean, spread, transform(y * weights, trials), transform(y * rho, tests)
+        return mean, y**2 @ mass, spread, transform(y * weights, trials), transform(y * rho, tests)
 
     def tails(self, fields: Sequence[np.ndarray]) -> np.ndarray:
         """Along each axis, the relative size of the highest coefficients."""
@@ -349,7 +351,7 @@ def transform(values: np.ndarray, matrices: Sequence[Any]) -> np.ndarray:
 
 
 def first_modes(model: Model, functions: Sequence[Expr], *, polynomials: bool) -> Modes:
-    """Polynomials can serve a coordinate that enters the drift only linearly, as a momentum does."""
+    """Polynomials can serve a coordinate that enters the drift linearly, as a momentum does."""
     bases: list[Basis] = []
     grid = first_grid(model, functions, simulated=not model.gibbs)
     for i, (axis, x) in enumerate(zip(grid.axes, model.state, strict=True)):

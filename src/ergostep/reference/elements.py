@@ -24,7 +24,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
 
 from ergostep.formula.expression import ZERO, Expr, switches, symbols_of, work
 from ergostep.model.sde import Langevin, Model
-from ergostep.reference.refine import converged
+from ergostep.reference.refine import Level, converged
 from ergostep.reference.scalar import with_roots
 from ergostep.reference.solution import Solution, named, spanning
 from ergostep.reference.wells import find_wells
@@ -34,7 +34,7 @@ from ergostep.status import Cause, Unavailable
 _LEVELS = {6: 32.0, 8: 35.0, 10: 38.0}
 # At degree 10 these take about 10 s and 600 MB.
 _MOST_CELLS, _MOST_OPERATIONS = 1500, 3000
-_ROUNDS, _ROUGHNESS = 24, 3e-4
+_ROUNDS, _ROUGHNESS = 24, 6e-5
 
 
 @cache
@@ -119,8 +119,11 @@ class _Mesh:
         self.half = np.array([np.diff(e)[k] / 2 for e, k in zip(edges, self.cells, strict=True)])
         volume = np.outer(weights, weights) * self.half.prod(axis=0)[:, None, None]
         mass = np.exp(np.maximum(self.least - U[kept], -70)) * volume
-        # The floor ties a cell at the rim to its neighbours, where it would make a false slow mode.
-        self.conductance = (mass + np.exp(-_LEVELS[degree]) * volume) / mass.sum()
+        # In a cell where the density falls off a cliff, a polynomial can bend freely at the foot,
+        # and makes a false slow mode. The floor changes with the degree, so its effect shows.
+        floor = (mass / volume).max(axis=(1, 2), keepdims=True) * np.exp(-4 - degree / 2)
+        floor += np.exp(-_LEVELS[degree])
+        self.conductance = np.maximum(mass, floor * volume) / mass.sum()
         self.total, self.mass = mass.sum() * abs(np.linalg.det(frame.axes)), mass / mass.sum()
         counts = [
             degree * (len(e) - 1) + (not p) for e, p in zip(edges, frame.periods, strict=True)
@@ -181,11 +184,14 @@ class _Mesh:
         self.integrands = [self.mass]
         for u in [*self.psi[variance > 1e-20 * spread**2 / np.trace(metric)], *slowest]:
             slopes = np.array([d @ u for d in D])
-            energy = np.sum(slopes * (metric @ slopes), axis=0).reshape(self.mass.shape) * self.mass
+            energy = (
+                np.sum(slopes * (metric @ slopes), axis=0).reshape(self.mass.shape)
+                * self.conductance
+            )
             self.integrands.append(energy / energy.sum())
 
     def _gap(self, M: np.ndarray, green: Any) -> tuple[float, list[np.ndarray]]:
-        """A mode that lives where the mesh is cut off is no mode of the model's."""
+        """A mode that lives at the rim, or on a few nodes, is the mesh's and not the model's."""
         root = np.sqrt(M)
         start = np.random.default_rng(0).normal(size=len(M)) * M
         size = np.linalg.norm(root * green(root * start)) / np.linalg.norm(start)
@@ -193,11 +199,11 @@ class _Mesh:
             (len(M),) * 2, lambda v: root * green(root * v) / size, dtype=float
         )
         try:
-            values, vectors = eigsh(operator, 4, v0=start, tol=1e-9, maxiter=8)
+            values, vectors = eigsh(operator, 6, v0=start, tol=1e-9, maxiter=8)
         except ArpackError:
             return np.nan, []
         for k in np.argsort(-values):
-            if np.abs(vectors[:, k]) @ root > 1e-5:
+            if np.abs(vectors[:, k]) @ root > 1e-5 and np.sum(vectors[:, k] ** 4) < 0.1:
                 return 1 / (size * values[k]), [vectors[:, k] / root]
         return np.nan, []
 
@@ -273,19 +279,19 @@ def solve_by_elements(model: Model, functions: Sequence[Expr]) -> Solution:
         for _ in range(_ROUNDS):
             if solving:
                 mesh.solve(functions)
-            edges = mesh.refined(mesh.integrands if solving else [mesh.mass / 30])
+            edges = mesh.refined(mesh.integrands if solving else [mesh.mass / 3])
             if edges is None or (finer := mesh_of(edges)).cells.shape[1] > _MOST_CELLS:
                 break
             mesh = finer
     meshes = [mesh]
 
-    def levels() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def levels() -> Iterator[Level]:
         for degree in _LEVELS:
             meshes[0] = level = _Mesh(frame, mesh.edges, degree)
             if level.cells.shape[1] > 2 * _MOST_CELLS:
                 raise Unavailable(Cause.TOO_COSTLY, f"the law needs over {_MOST_CELLS:,} cells")
             level.solve(functions)
-            yield level.values, level.scales
+            yield Level(level.values, level.scales)
 
     values, errors = converged(levels(), 1e-10)
     n, last = len(functions), meshes[0]

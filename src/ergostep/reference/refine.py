@@ -26,7 +26,7 @@ With the worst value choosing the line for all, the error is estimated as
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -150,26 +150,36 @@ def _grow(grid: Grid, i: int, fields: list[np.ndarray], gain: float) -> Axis:
     return replace(axis, low=low, length=axis.length * stretch, modes=modes)
 
 
+class Level(NamedTuple):
+    values: np.ndarray
+    scales: np.ndarray
+    tail: float = math.nan
+    """The relative size of the highest modes, where that is known."""
+
+
 def converged(
-    levels: Iterable[tuple[np.ndarray, np.ndarray]],
-    tolerance: float,
-    floors: np.ndarray | float = 0.0,
+    levels: Iterable[Level], tolerance: np.ndarray | float, floors: np.ndarray | float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last of ever finer values, NaN where unsure, and their errors.
 
-    Each value comes with its scale. `floors` are the shares of those that refinement would not
-    show.
+    `floors` are the shares of the scales that refinement would not show. The last change is the
+    error of the level before. Where the tail has plunged since, the error has too, though it is
+    given thirty times the room.
     """
-    history, allowed = [], tolerance + floors
-    for values, scales in levels:
-        history.append(values)
-        changes = np.abs(np.diff(history[-3:], axis=0))
-        if len(changes) > 1 and not np.any(changes[-1] > allowed * scales):
+    history, allowed = list[Level](), tolerance + floors
+    for level in levels:
+        history.append(level)
+        if len(history) < 2:
+            continue
+        changes, scales = np.abs(np.diff([h.values for h in history[-3:]], axis=0)), level.scales
+        # Where convergence is slow, the changes still to come add up to more than the last one.
+        fast = changes[-1] < np.fmax(changes[0] / 20, allowed * scales)
+        errors = np.where(fast, changes[-1], 3 * np.maximum(changes[-1], np.nan_to_num(changes[0])))
+        if (gain := 30 * level.tail / (history[-2].tail + 1e-300)) < 1:
+            errors = np.maximum(gain * changes[-1], 0.03 * level.tail * scales)
+        if (len(changes) > 1 or gain < 1) and not np.any(errors > allowed * scales):
             break
     if len(history) < 2:
         raise Unavailable(Cause.TOO_COSTLY, "the solve would take too long or too much memory")
-    # Where convergence is slow, the changes still to come add up to more than the last one.
-    fast = changes[-1] < np.fmax(changes[0] / 20, allowed * scales)
-    slow = 3 * np.maximum(changes[-1], np.nan_to_num(changes[0]))
-    errors = np.where(fast, changes[-1], slow) + (1e-12 + floors) * scales
-    return np.where(errors < 1e-3 * scales, values, np.nan), errors
+    errors = errors + (1e-12 + floors) * scales
+    return np.where(errors < 1e-3 * scales, level.values, np.nan), errors

@@ -28,7 +28,7 @@ from ergostep.model.sde import Model
 from ergostep.reference.box import box_of, stretched
 from ergostep.reference.exact import MAX_DIMENSION, SchemeLaw
 from ergostep.reference.operator import require_finite
-from ergostep.reference.refine import converged
+from ergostep.reference.refine import Level, converged
 from ergostep.schemes.chain import Chain
 from ergostep.status import Cause, Unavailable
 
@@ -139,7 +139,7 @@ def law_with_rejections(chain: Chain, h: float, functions: Sequence[Expr]) -> Sc
         ends[:, i] = (0.0, space.period) if space.period else ends[:, i]
     free = np.isinf(model.walls) & [not space.period for space in model.spaces]
 
-    def solve(size: int) -> tuple[np.ndarray, np.ndarray]:
+    def solve(size: int) -> Level:
         factor = (1.0 if d == 1 else 0.88) + 0.02 * _SIZES[d].index(size)
         low, high = np.where(free, stretched(model, ends, factor), ends)
         cell = (high - low) / size
@@ -154,8 +154,8 @@ def law_with_rejections(chain: Chain, h: float, functions: Sequence[Expr]) -> Sc
         edges.append(mass[rim.any(axis=0)].sum())
         spread = np.abs((phi - mean[:, None]) ** 2 @ mass) ** 0.5 + 1e-5 * np.abs(mean) + 1e-100
         # The variance converges slowly, and is wanted to fewer digits.
-        return np.array([*mean, *(h * sums)]), np.array(
-            [*spread, *(30 * h * np.abs(sums) + 1e-200)]
+        return Level(
+            np.array([*mean, *(h * sums)]), np.array([*spread, *(30 * h * np.abs(sums) + 1e-200)])
         )
 
     values, errors = converged(map(solve, _SIZES[d]), 1e-6)

@@ -24,7 +24,7 @@ from scipy.special import expit, logit, logsumexp
 from ergostep.formula.expression import Expr, switches
 from ergostep.model.sde import Model
 from ergostep.reference.landscape import landscape_of
-from ergostep.reference.refine import converged
+from ergostep.reference.refine import Level, converged
 from ergostep.reference.solution import Solution, named, spanning
 from ergostep.reference.wells import find_wells
 from ergostep.status import Cause, Unavailable
@@ -252,7 +252,7 @@ def solve_scalar(model: Model, functions: Sequence[Expr]) -> Solution:
         raise Unavailable(Cause.UNRESOLVED, "the noise vanishes within the law's range")
     last: list[Any] = []
 
-    def levels(panels: _Panels) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def levels(panels: _Panels) -> Iterator[Level]:
         """Each halves every panel, and moves the ends of the region that psi is solved in."""
         for cut in (1e-20, 1e-23, _NEGLIGIBLE):
             kept, mean = panels.importance[:, None] > cut, panels.mean(panels.phi)
@@ -263,7 +263,7 @@ def solve_scalar(model: Model, functions: Sequence[Expr]) -> Solution:
             values[len(mean) :] *= np.nan if panels.driven else 1
             last[:] = panels, np.where(kept & (not panels.driven), psi, np.nan)
             sizes = panels.mean(np.abs(panels.phi - mean[:, None, None])) + 1e-3 * np.abs(mean)
-            yield values, np.abs([*sizes, *values[len(mean) :]]) + 1e-300
+            yield Level(values, np.abs([*sizes, *values[len(mean) :]]) + 1e-300)
             halves = np.union1d(panels.edges, (panels.edges[1:] + panels.edges[:-1]) / 2)
             panels = _Panels(model, functions, way, halves)
 

@@ -17,12 +17,15 @@ from ergostep.model.smoothness import jump_status
 from ergostep.quantities.quantity import Quantity
 from ergostep.reference.banded import solve_banded
 from ergostep.reference.elements import solve_by_elements, suits_elements
+from ergostep.reference.grid import Grid
 from ergostep.reference.linear import is_linear, solve_linear
+from ergostep.reference.observables import observe
+from ergostep.reference.operator import generator
 from ergostep.reference.poisson import solve_poisson
 from ergostep.reference.scalar import solve_scalar
 from ergostep.reference.separate import separated_means
 from ergostep.reference.solution import Solution
-from ergostep.reference.solvers import Singular
+from ergostep.reference.solvers import Singular, solver_for
 from ergostep.reference.tails import has_gap, law_status, tail_status
 from ergostep.reference.walls import solve_between_walls
 from ergostep.status import OK, Cause, Status, Unavailable, contained
@@ -246,3 +249,11 @@ def _with_stated(computed: Value, given: Value) -> Value:
         text = f"the study states a mean of {given.mean:.10g}; the computed one is used"
         return replace(computed, status=Status(Cause.DISAGREES, text))
     return computed
+
+
+def require_whole_law(model: Model, functions: Sequence[Expr], grid: Grid) -> None:
+    """Raises Unavailable if the grid's means are far from those of quadrature."""
+    found = observe(model, functions, grid, solver_for(generator(model, grid)).mass)
+    sure = [value.mean for value in _by_quadrature(model, functions)]
+    if np.any(np.abs(found.mean - sure) > (0.01 + found.mean_floor) * found.spread):
+        raise Unavailable(Cause.UNRESOLVED, "the grid misses a feature that quadrature finds")

@@ -46,11 +46,10 @@ def _linear_draws(chain: Chain, weight: Expr) -> list[Expr]:
     return linear
 
 
-class Transfer:
-    """For one or two dimensions. With a `weight`, it is one branch's share of the operator."""
+class Step:
+    """Equation (1), in one or two dimensions."""
 
-    def __init__(self, chain: Chain, h: float, grid: Grid, weight: Expr = ONE) -> None:
-        self.chain, self.h, self.grid, self.weight = chain, h, grid, weight
+    def __init__(self, chain: Chain, weight: Expr) -> None:
         xi = _linear_draws(chain, weight)
         self.eta = [draw for draw in chain.draws if draw not in xi]
         self.m = substitute(chain.next_state, dict.fromkeys(xi, ZERO))
@@ -58,6 +57,14 @@ class Transfer:
         self.C_diagonal = [total(e * e for e in row.values()) for row in B]
         shared = [B[0][k] * e for k, e in B[-1].items() if k in B[0]]
         self.C_xy = total(shared) if len(B) == 2 else ZERO
+
+
+class Transfer(Step):
+    """With a `weight`, it is one branch's share of the operator."""
+
+    def __init__(self, chain: Chain, h: float, grid: Grid, weight: Expr = ONE) -> None:
+        super().__init__(chain, weight)
+        self.chain, self.h, self.grid, self.weight = chain, h, grid, weight
 
     def _evaluate(
         self, outputs: Sequence[Expr], points: np.ndarray, nodes: np.ndarray

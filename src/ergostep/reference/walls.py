@@ -33,7 +33,7 @@ from ergostep.reference.box import box_of, stretched
 from ergostep.reference.draws import wave_rule
 from ergostep.reference.exact import SchemeLaw
 from ergostep.reference.operator import generator_terms, require_finite
-from ergostep.reference.refine import converged
+from ergostep.reference.refine import Level, converged
 from ergostep.reference.solution import Solution, named
 from ergostep.reference.wells import find_wells
 from ergostep.schemes.chain import Chain
@@ -244,7 +244,7 @@ def solve_between_walls(model: Model, functions: Sequence[Expr]) -> Solution:
         )
     ends, sizes, last = box_of(model), _SIZES[model.dimension], list[Any]()
 
-    def solve(size: int) -> tuple[np.ndarray, np.ndarray]:
+    def solve(size: int) -> Level:
         axes = _axes(model, stretched(model, ends, 1 + 0.03 * sizes.index(size)), size)
         found = _generator(model, axes)
         mean, centred, psi = found.solve(_observables(model, functions, axes))
@@ -252,7 +252,7 @@ def solve_between_walls(model: Model, functions: Sequence[Expr]) -> Solution:
         gap = _gap(found, bool(model.period))
         last[:] = found, psi
         scales = [*(spread + 1e-5 * np.abs(mean) + 1e-100), *(np.abs(variance) + 1e-200), gap]
-        return np.array([*mean, *variance, gap]), np.array(scales)
+        return Level(np.array([*mean, *variance, gap]), np.array(scales))
 
     values, errors = converged(map(solve, sizes), 1e-9)
     found, psi = last
@@ -297,7 +297,7 @@ def law_between_walls(chain: Chain, h: float, functions: Sequence[Expr]) -> Sche
         )
     ((xi, noise),), ends = chain.draws.items(), box_of(model)
 
-    def solve(size: int) -> tuple[np.ndarray, np.ndarray]:
+    def solve(size: int) -> Level:
         (low,), (high,) = stretched(model, ends, 1 + 0.03 * _SCHEME_SIZES.index(size))
         nodes, weights = wave_rule(noise, 12 * size)
         panels = [Nodes(low, high, size)]
@@ -328,7 +328,7 @@ def law_between_walls(chain: Chain, h: float, functions: Sequence[Expr]) -> Sche
             *(spread + 1e-5 * np.abs(mean) + 1e-100),
             *(np.abs(variance) + h * spread**2 + 1e-200),
         ]
-        return np.array([*mean, *variance]), np.array(scales)
+        return Level(np.array([*mean, *variance]), np.array(scales))
 
     values, errors = converged(map(solve, _SCHEME_SIZES), 1e-8)
     n = len(functions)

@@ -69,6 +69,8 @@ class Answer:
     @property
     def truth(self) -> str:
         mean = self.reference.mean
+        if self.reference.std_error:
+            return with_error(mean, self.reference.std_error)
         return "" if math.isnan(mean) else solved(mean, self.reference.error)
 
     @property
@@ -78,9 +80,13 @@ class Answer:
         if self.row.std_error == 0:
             return "It is exact."
         if not self.truth:
-            return "There is no reference to check it against."
+            hint = f" {sentence(self.reference.note)}" if self.reference.note else ""
+            return f"There is no reference to check it against.{hint}"
+        if self.reference.std_error and getattr(self.row, "powers_source", None) == "pooled":
+            return "It serves as the reference for the other schemes."
         name = "stated mean" if self.reference.source == "stated" else "reference"
-        distance = abs(self.row.mean - self.reference.mean) / self.row.std_error
+        error = math.hypot(self.row.std_error, self.reference.std_error)
+        distance = abs(self.row.mean - self.reference.mean) / error
         inside = self.row.ci_low <= self.reference.mean <= self.row.ci_high
         where = (
             "inside the interval"

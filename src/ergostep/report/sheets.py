@@ -81,6 +81,7 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         _RUN
         | {
             "step-size bias": _plain("step_bias"),
+            "its error": _plain("step_bias_error", 1),
             "finite-time bias": _plain("finite_time_bias"),
             "statistical": _plain("statistical_error"),
             "dominant": _text("dominant"),
@@ -122,12 +123,13 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         },
     ),
     ReferenceRow: (
-        "The SDE's own values, from the Poisson equation or by quadrature.",
+        "The SDE's own values, and where each comes from.",
         {
             "observable": _text("observable"),
             "mean": _solved("mean", "error"),
             "asymptotic variance": _solved("asymptotic_variance", "variance_error"),
             "spectral gap": _solved("spectral_gap", "gap_error"),
+            "source": _text("source"),
             "error": _plain("error", 1),
         },
     ),

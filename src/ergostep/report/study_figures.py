@@ -39,6 +39,7 @@ class Figures:
         self.tables, self.observable = tables, observable
         self.costs = {(r.method, r.step): r.steps_per_second for r in tables(CostRow)}
         self.truth = tables.references[observable].mean
+        self.truth_error = tables.references[observable].std_error
 
     def _of(self, record: type[R], key: MethodKey) -> list[R]:
         return self.tables(record, observable=self.observable, method=key)
@@ -64,7 +65,8 @@ class Figures:
         orders, shown = dict[float, float](), []
         for key, style in self.styles.items():
             rows, colour = self._of(AverageRow, key), style["color"]
-            steps, errors = column(rows, "step"), column(rows, "std_error")
+            steps = column(rows, "step")
+            errors = np.hypot(column(rows, "std_error"), self.truth_error)
             sizes = np.abs(column(rows, "mean") - self._limit(key))
             clear = sizes > 2 * errors
             axes.errorbar(

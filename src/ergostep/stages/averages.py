@@ -1,4 +1,4 @@
-"""The tables `averages`, `blocking` and `cost`, from shards read as a stream."""
+"""The tables `averages`, `blocking`, `cost` and `reference`, from shards read as a stream."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,6 +15,7 @@ from ergostep.simulate.run import Run, coarsen
 from ergostep.simulate.shard import Shard, Simulation
 from ergostep.simulate.store import read_shard
 from ergostep.stages.diagnosis import Diagnosis
+from ergostep.stages.sampled import with_sampled
 from ergostep.status import OK, Cause, Status
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
@@ -129,10 +130,17 @@ class Reduction:
 
 
 def write_averages(
-    study: ModelStudy, shards: Mapping[str, Sequence[str | Path]], cache: Path, folder: Path
+    study: ModelStudy,
+    shards: Mapping[str, Sequence[str | Path]],
+    cache: Path,
+    solved: Path,
+    folder: Path,
 ) -> None:
-    """`shards` has each run's files in order of replica, by the run's name."""
-    references = Tables(folder).references
+    """`shards` has each run's files in order of replica, by the run's name.
+
+    `solved` holds the reference as it is before any sampling. The final one is written here.
+    """
+    references = Tables(solved).references
     averages: list[AverageRow] = []
     blocking: list[BlockingRow] = []
     costs: list[CostRow] = []
@@ -157,6 +165,8 @@ def write_averages(
                 row = with_average(reduction.row(key, name), found, run.step, study.confidence)
                 averages.append(diagnosis.with_resolution(row))
                 blocking += blocking_rows(row, found, run.step)
+    final = [with_sampled(study, row, averages) for row in references.values()]
+    write_table(folder, ReferenceRow, final, study.provenance)
     write_table(folder, AverageRow, averages, study.provenance)
     write_table(folder, BlockingRow, blocking, study.provenance)
     write_table(folder, CostRow, costs, study.provenance)

@@ -11,13 +11,13 @@ from ergostep.study.study import AnyStudy, SeriesStudy
 from ergostep.tables import Tables, read_rows, write_table
 
 
-def write_biases(study: AnyStudy, methods: Sequence[Path], folder: Path) -> None:
-    """`methods` are the folders that each method's job wrote."""
+def write_biases(study: AnyStudy, methods: Sequence[Path], solved: Path, folder: Path) -> None:
+    """`methods` are the folders that each method's job wrote, and `solved` the reference's."""
 
     def gathered(record: type[R]) -> list[R]:
         return [row for part in methods for row in read_rows(part, record)]
 
-    references = Tables(folder).references
+    references = Tables(solved).references
     exact = [_with_bias(row, references[row.observable]) for row in gathered(ExactRow)]
     unbiased = {row.method for row in gathered(ConditionsRow) if row.unbiased}
     exact = [_kept(r, references[r.observable]) if r.method in unbiased else r for r in exact]
@@ -34,10 +34,10 @@ def write_biases(study: AnyStudy, methods: Sequence[Path], folder: Path) -> None
 
 
 def _withheld(status: Status, reference: ReferenceRow) -> Status | None:
-    """A scheme is solved for on the SDE's grid, and is no sounder than that."""
+    """A scheme's law is no sounder than the model's, and is no easier to resolve."""
     if reference.status.faults_model:
         return reference.status
-    if status == OK and math.isnan(reference.variance_error):
+    if status == OK and math.isnan(reference.variance_error) and reference.source != "linear":
         return Status(Cause.UNRESOLVED, "no affordable grid resolves the model itself")
     return None
 

@@ -31,16 +31,18 @@ def write_budget(study: AnyStudy, folder: Path) -> None:
 
 def _step_bias(
     average: AverageRow, exact: ExactRow, limit: ExtrapolationRow, reference: ReferenceRow
-) -> tuple[float, str | None]:
+) -> tuple[float, float, str | None]:
+    """With its error and its source."""
     if limit.powers_source == "pooled" and not limit.truncation_error:
-        return 0.0, "exact"
+        return 0.0, 0.0, "exact"
     if not math.isnan(exact.bias):
-        return exact.bias, "exact"
+        return exact.bias, exact.error, "exact"
     if not math.isnan(reference.mean):
-        return average.mean - reference.mean, "reference"
+        error = math.hypot(average.std_error, reference.error)
+        return average.mean - reference.mean, error, "reference"
     if limit.powers:
-        return average.mean - limit.mean, "extrapolation"
-    return math.nan, None
+        return average.mean - limit.mean, limit.std_error, "extrapolation"
+    return math.nan, math.nan, None
 
 
 def _budget(
@@ -50,16 +52,14 @@ def _budget(
     if not average.std_error > 0:
         constant = average.std_error == 0
         return replace(row, status=Status(Cause.CONSTANT) if constant else average.status)
-    bias, source = _step_bias(average, exact, limit, reference)
+    bias, error, source = _step_bias(average, exact, limit, reference)
     errors = {
         "statistical": average.std_error,
         "step": bias,
         "finite time": average.finite_time_bias,
     }
     # A bias that was measured, and not computed, must stand clear of its own noise to dominate.
-    noise = {"exact": 0.0, "extrapolation": 2 * limit.std_error}.get(
-        source or "", 2 * average.std_error
-    )
+    noise = 0.0 if source == "exact" else 2 * error
     known = {k: abs(v) for k, v in errors.items() if abs(v) > (noise if k == "step" else 0)}
     dominant = max(known, key=known.__getitem__)
     difference = average.mean - exact.mean
@@ -73,6 +73,7 @@ def _budget(
     return replace(
         row,
         step_bias=bias,
+        step_bias_error=error,
         step_bias_source=source,
         finite_time_bias=average.finite_time_bias,
         statistical_error=average.std_error,

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,42 +12,19 @@ from ergostep.model.sde import Langevin, Model
 from ergostep.records import ConditionsRow, ExactRow, ExpansionRow
 from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
-from ergostep.reference.exact import MAX_DIMENSION, scheme_law
-from ergostep.reference.expansion import bias_expansion
-from ergostep.reference.grid import Grid, Orders
-from ergostep.reference.local import require_series
-from ergostep.reference.poisson import working_grid
-from ergostep.reference.rejection import law_with_rejections, proposes_gaussian_moves
-from ergostep.reference.walls import law_between_walls
+from ergostep.reference.grid import Orders
 from ergostep.schemes.scheme import Method
-from ergostep.stages.reference import require_solvable
+from ergostep.stages.laws import expansion_of, law_of
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import ModelStudy
 from ergostep.tables import write_table
 
 
-@cache
-def start_grid(study: ModelStudy) -> Grid:
-    if study.model.dimension > MAX_DIMENSION:
-        raise Unavailable(
-            Cause.TOO_MANY_DIMENSIONS, f"a scheme's own law is solved for in up to {MAX_DIMENSION}"
-        )
-    require_solvable(study)
-    return working_grid(study.model, study.functions, 1e-6)
-
-
 def write_method(study: ModelStudy, method: Method, folder: Path) -> None:
     """The bias is still to be filled in, and power 0 holds a mean."""
-    try:
-        on_own_grid = study.model.has_walls or proposes_gaussian_moves(method.chain)
-        (require_solvable if on_own_grid else start_grid)(study)
-        exact = [row for h in study.steps for row in _exact(study, method, h)]
-        expansion = list(_expansion(study, method))
-    except Unavailable as reason:
-        exact = [row for h in study.steps for row in _no_law(study, method, h, reason.status)]
-        expansion = list(_no_expansion(study, method, reason.status))
+    exact = [row for h in study.steps for row in _exact(study, method, h)]
     write_table(folder, ExactRow, exact, {})
-    write_table(folder, ExpansionRow, expansion, {})
+    write_table(folder, ExpansionRow, _expansion(study, method), {})
     write_table(folder, ConditionsRow, [_conditions(method)], {})
 
 
@@ -68,14 +44,7 @@ def _resolved(value: float) -> Status:
 
 def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
     try:
-        if proposes_gaussian_moves(method.chain):
-            law = law_with_rejections(method.chain, h, study.functions)
-        elif is_unbiased(method):
-            raise Unavailable(Cause.TOO_COSTLY, "the scheme's law is the SDE's own")
-        elif study.model.has_walls:
-            law = law_between_walls(method.chain, h, study.functions)
-        else:
-            law = scheme_law(method.chain, h, study.functions, start_grid(study))
+        law = law_of(study, method, h)
     except Unavailable as reason:
         yield from _no_law(study, method, h, reason.status)
         return
@@ -95,12 +64,7 @@ def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
 
 def _expansion(study: ModelStudy, method: Method) -> Iterator[ExpansionRow]:
     try:
-        require_series(method.chain)
-        if study.model.has_walls:
-            raise Unavailable(
-                Cause.NO_EXPANSION, "at a wall, the bias is no power series in the step"
-            )
-        found = bias_expansion(method.chain, study.functions, start_grid(study))
+        found = expansion_of(study, method)
     except Unavailable as reason:
         yield from _no_expansion(study, method, reason.status)
         return

@@ -76,6 +76,14 @@ def estimate_of(row: AverageRow) -> Estimate:
     return Estimate(row.mean, row.std_error, row.degrees_of_freedom)
 
 
+def _distance(found: Estimate, reference: ReferenceRow) -> float:
+    """From the reference, less what that one's own error allows."""
+    distance = abs(found.mean - reference.mean)
+    if reference.std_error:
+        return distance * found.std_error / math.hypot(found.std_error, reference.std_error)
+    return distance - reference.error
+
+
 def _bias_bound(exact: Sequence[ExactRow]) -> float:
     """If the scheme's own law shows no bias: the largest that it could hide. Otherwise NaN."""
     known = [row for row in exact if not math.isnan(row.bias)]
@@ -93,7 +101,7 @@ def _pool(
     plain, chance = pool(list(map(estimate_of, pooled)))
     found = replace(plain, std_error=math.hypot(plain.std_error, bound / 2))
     status = OK if pooled[0].status.trusted else pooled[0].status
-    distance = abs(found.mean - reference.mean) - reference.error
+    distance = _distance(found, reference)
     if status == OK and chance < DISAGREEMENT:
         text = (
             "the averages differ, though none has a bias. Some do not mix: drop the largest steps"
@@ -149,7 +157,7 @@ def _extrapolate(
     order = observed_order(steps, estimates, 0.5 if kink else 1 + theory.even)
     powers = kink_powers(kink) if kink else theory.powers(order)
     found = extrapolate(steps, estimates, powers.values)
-    distance = abs(found.estimate.mean - theory.reference.mean) - theory.reference.error
+    distance = _distance(found.estimate, theory.reference)
     status = order.status
     # A bias may well turn round at large steps. Only the smallest must settle, and a reference
     # is the better judge where there is one.

@@ -14,14 +14,13 @@ from ergostep.estimate.order import declared_powers, kink_powers, observed_order
 from ergostep.estimate.planning import Forecast, Function
 from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
-from ergostep.reference.exact import scheme_law
-from ergostep.reference.expansion import Expansion, bias_expansion
+from ergostep.reference.expansion import Expansion
 from ergostep.reference.resolution import Resolution
 from ergostep.schemes.scheme import Method
 from ergostep.simulate.run import Run, choose_burn_steps
 from ergostep.simulate.shard import Simulation
 from ergostep.stages.averages import Reduction
-from ergostep.stages.exact import start_grid
+from ergostep.stages.laws import expansion_of, law_of
 from ergostep.status import OK, Cause, Unavailable
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
@@ -52,7 +51,7 @@ def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) 
     expansion, order = None, 1.0
     with suppress(Unavailable):
         order = check_conditions(method.chain).weak_order
-        expansion = bias_expansion(method.chain, study.functions, start_grid(study))
+        expansion = expansion_of(study, method)
     if order < 1:
         raise Unavailable(Cause.INCONSISTENT)
     if expansion is not None and np.isnan(expansion.coefficients[:3]).any():
@@ -159,9 +158,7 @@ def _measured(
 def _exact_means(study: ModelStudy, method: Method, step: float) -> list[float]:
     """NaN where they cannot be had."""
     try:
-        return scheme_law(
-            method.chain, step, study.functions, start_grid(study), 1e-8
-        ).mean.tolist()
+        return law_of(study, method, step).mean.tolist()
     except Unavailable:
         return [math.nan] * len(study.functions)
 

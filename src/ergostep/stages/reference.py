@@ -27,7 +27,8 @@ def require_solvable(study: ModelStudy) -> None:
         raise Unavailable(Cause.NOT_ASKED_FOR)
 
 
-def write_reference(study: AnyStudy, folder: Path) -> None:
+def write_reference(study: AnyStudy, solved: Path, folder: Path) -> None:
+    """The reference goes into `solved`, since a sampler may yet add to it."""
     if isinstance(study, SeriesStudy):
         model = ModelRow(status=Status(Cause.NO_MODEL))
         rows = [ReferenceRow(observable=name, status=model.status) for name in study.observables]
@@ -35,7 +36,7 @@ def write_reference(study: AnyStudy, folder: Path) -> None:
     else:
         model, rows, fields = _solve(study)
     write_table(folder, ModelRow, [model], study.provenance)
-    write_table(folder, ReferenceRow, rows, study.provenance)
+    write_table(solved, ReferenceRow, rows, study.provenance)
     write_table(folder, FieldRow, fields, study.provenance)
 
 
