@@ -64,7 +64,7 @@ class PoissonSolution:
         return self._at(lambda solution, points: solution.density_at(points), coordinates)
 
     def psi(self, *coordinates: ArrayLike) -> np.ndarray:
-        """With stationary mean zero. On the real line it is NaN where the density is negligible."""
+        """With stationary mean zero. It may be NaN where the density is negligible."""
         return self._at(lambda solution, points: solution.psi_at(0, points), coordinates)
 
     def _at(

@@ -51,14 +51,16 @@ def test_a_circle_and_a_momentum():
     assert abs(mean - iv(1, 1) / iv(0, 1)) < error < 1e-9
 
 
-def test_a_grid_that_misses_the_mass_is_not_used():
+def test_the_closed_form_takes_over_from_a_grid_that_misses_the_mass():
     settings = cosine()
     settings["model"] = {"kind": "overdamped", "state": {"x": "real"}}
     settings["model"]["potential"] = "x^2/2 - 60*exp(-(x - 10)^2/0.02)"
     found = build_study("a", settings).solve_poisson("x")
     assert found.mean == pytest.approx(9.96376665847, abs=1e-10)
-    assert math.isnan(found.asymptotic_variance)
-    assert np.isnan(found.psi(0.0))
+    # Two states, with the rare one's weight w and a distance of 10 between them.
+    w = 1 - found.mean / 10
+    assert found.asymptotic_variance == pytest.approx(200 * w / found.spectral_gap, rel=0.1)
+    assert found.spectral_gap < 1e-15
 
 
 @given(FORMULAS, st.floats(-5, 5), st.floats(0, 3))

@@ -75,7 +75,7 @@ def test_psi_and_density_on_the_line():
         np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi), abs=1e-10
     )
     assert found.density(40) == 0
-    assert np.isnan(found.psi(40))
+    assert found.psi(40) == pytest.approx(-799.5)
 
 
 def exact_means(name, scheme, step):

@@ -204,7 +204,7 @@ def test_a_limit_cycle_with_no_potential():
 def ring(schemes):
     coupling = "sum(-cos(x[i] - x[mod(i, 8) + 1]), i = 1..8)"
     model = potential(coupling, {"x[1..8]": "2*pi"})
-    return settings(model, coupling, schemes=schemes, steps=[0.2, 0.1], time=500)
+    return settings(model, coupling, schemes=schemes, steps=[0.2, 0.1, 0.05], time=300)
 
 
 def test_an_exact_sampler_is_the_last_reference(tables_of):

@@ -78,7 +78,8 @@ def test_memory_of_the_state_is_simulated(tables_of):
     variance = 2 * 0.4 * (1 - b) / ((1 + b) * ((1 - b) ** 2 - a**2))
     (average,) = tables(AverageRow)
     assert abs(average.mean - variance) < 4 * average.std_error < 0.03
-    assert "remembers" in tables(ExactRow)[0].status.explanation
+    assert tables(ExactRow)[0].mean == pytest.approx(variance)
+    assert "remembers" in tables(ConditionsRow)[0].status.explanation
 
 
 @pytest.mark.parametrize(

@@ -296,7 +296,8 @@ def solve_by_elements(model: Model, functions: Sequence[Expr]) -> Solution:
     values, errors = converged(levels(), 1e-10)
     n, last = len(functions), meshes[0]
     errors[:n] += 1e-11 * last.scales[:n]
-    errors[n:] += np.nan_to_num(last.rounding) * last.scales[n:]
+    # The floor's effect falls only slowly with the degree, so one change understates it.
+    errors[n:] = 3 * errors[n:] + (1e-7 + np.nan_to_num(last.rounding)) * last.scales[n:]
     return _ElementSolution(
         last, **named(np.where(errors < 1e-3 * last.scales, values, np.nan), errors)
     )
