@@ -49,7 +49,7 @@ def estimate(study: AnyStudy, folder: Path, cache: Path) -> None:
         write_series_averages(study, folder)
     else:
         replicas, shards = study.replicas, {}
-        for run in (run for ladder in ladders_of(study).values() for run in ladder.runs):
+        for run in (run for ladder in ladders_of(study).values() for run in ladder.all_runs):
             shards[run.name] = [path := folder / run.name / f"0-{replicas}.parquet"]
             simulate_shard(run, 0, replicas, cache, folder / "reference.parquet", path)
         write_averages(study, shards, cache, folder / "solved", folder)

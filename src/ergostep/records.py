@@ -141,6 +141,18 @@ class BlockingRow(Row, table="blocking"):
     std_error: float
 
 
+class HistogramRow(Row, table="histogram"):
+    method: MethodKey
+    step: float
+    observable: str
+    low: float
+    high: float
+    density: float = nan
+    std_error: float = nan
+    reference: float = nan
+    status: Status = OK
+
+
 class CostRow(Row, table="cost"):
     method: MethodKey
     step: float
@@ -214,5 +226,13 @@ class ClaimCurveRow(Row, table="claim_curves"):
 CLAIM_TABLES = (ClaimRow.table, ClaimCurveRow.table)
 STUDY_TABLES = tuple(name for name in RECORDS if name not in CLAIM_TABLES)
 """Those that every study has. Its report waits for them."""
-SWEEP_TABLES = ("reference", "averages", "extrapolation", "exact", "expansion", "budget")
+SWEEP_TABLES = (
+    "reference",
+    "averages",
+    "extrapolation",
+    "exact",
+    "expansion",
+    "budget",
+    "histogram",
+)
 """Those that a sweep joins over its points."""

@@ -57,6 +57,11 @@ class Cause(Enum):
         Trust.DOUBTFUL,
         "the Metropolis test rejects nearly all moves",
     )
+    NEAR_ZERO = (
+        "near zero",
+        Trust.DOUBTFUL,
+        "a denominator, or the argument of a logarithm or a root, may be zero",
+    )
     TOO_FEW_STEPS = (
         "too few steps",
         Trust.DOUBTFUL,

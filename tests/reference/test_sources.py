@@ -145,7 +145,7 @@ def test_the_heat_equation_and_its_exact_bias(count, scheme):
     found = solve_linear(study.model, study.functions)
     assert_bounded(found.mean[0], found.mean_error[0], np.sum(1 / rates), 9)
     assert_bounded(found.asymptotic_variance[0], found.variance_error[0], np.sum(2 / rates**3), 9)
-    law, sign = law_of(study, study.methods[0], h), 1 if scheme == "euler" else -1
+    law, sign = law_of(study, study.methods[0], h, study.functions), 1 if scheme == "euler" else -1
     assert_bounded(
         law.mean[0], law.mean_error[0], np.sum(1 / rates / (1 - sign * h * rates / 2)), 9
     )

@@ -13,8 +13,8 @@ from ergostep.reference.poisson import solve_poisson
 from ergostep.report.answer import warnings
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.simulate.shard import Simulation
-from ergostep.stages.averages import Reduction
 from ergostep.stages.laws import start_grid
+from ergostep.stages.reduction import Reduction
 from ergostep.status import Cause
 from ergostep.study.runs import ladders_of
 from tests.models import cosine, double_well, hypoelliptic, sheared, shipped, swirl, washboard

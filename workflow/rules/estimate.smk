@@ -5,7 +5,7 @@ rule average_blocks:
         solved=solved(),
         shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
     output:
-        tables("averages", "blocking", "cost", "reference"),
+        tables("averages", "blocking", "cost", "histogram", "reference"),
     log:
         "work/logs/studies/{study}/averages.log",
     priority: 10**9

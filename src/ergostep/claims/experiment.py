@@ -32,7 +32,7 @@ class Experiment:
         """`seconds` is about how long one simulation may take."""
         self.study, self.method, self.cache, self.seconds = study, method, cache, seconds
         self.model, self.chain, self.steps = study.model, method.chain, np.array(study.steps)
-        self.observable, self.phi = study.observables[0], study.functions[0]
+        self.observable, self.phi = next(iter(study.quantities)), study.functions[0]
         self.observed = method.chain.observe([self.phi])[0]
         self.tables = Tables(results)
         self.reference = self.tables.references[self.observable]

@@ -73,10 +73,20 @@ def _show_model(study: ModelStudy) -> None:
     if hormander.holds is not False and (fault := model_status(model)) != OK:
         print(f"  warning: {fault}")
     print("\nObservables:")
-    for name, quantity in study.quantities.items():
+    for name in study.observables:
+        if (quantity := study.quantities.get(name)) is None:
+            shifts = {atom.shift for atom in study.derived[name].atoms.values()} - {()}
+            more = f", from {len(shifts)} more runs at each step" * bool(shifts)
+            print(f"  {name} = {' '.join(study.written.observables[name].formula.split())}{more}")
+            continue
         print(f"  {name} = {as_text(quantity.function, names)}")
         if model_status(model) == OK and (tails := tail_status(model, quantity.function)) != OK:
             print(f"      warning: {tails}")
+    for histogram in study.histograms:
+        low, *_, high = edges = histogram.edges
+        print(
+            f"  a histogram of {histogram.observable}: {len(edges) - 1} bins, {low:g} to {high:g}"
+        )
     if (
         slow := {
             expr.op for expr in walk([*model.drift, *model.diffusion_entries, *study.functions])

@@ -97,8 +97,8 @@ def _built_in(study: ModelStudy) -> Iterator[Method]:
 def _gap(study: ModelStudy) -> float:
     """NaN if it is not known. Raises RunError if no run can give a trusted result."""
     found = find_reference(study.model, list(study.quantities.values()), study.wants_reference)
-    for name, value in zip(study.observables, found.values, strict=True):
-        phi = study.quantities[name].function
+    for (name, quantity), value in zip(study.quantities.items(), found.values, strict=True):
+        phi, name = quantity.function, name if name in study.observables else "an observable"
         status = value.status if value.status.faults_model else tail_status(study.model, phi)
         if status != OK:
             raise RunError(

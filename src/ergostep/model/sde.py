@@ -78,6 +78,11 @@ class Model:
         return tuple(state_symbol(s.start, n) for s, n in zip(self.spans, lengths, strict=True))
 
     @cached_property
+    def rates(self) -> tuple[Expr, ...]:
+        """A symbol for each part's change over a step, divided by the step."""
+        return tuple(symbol(f"rate_{x.value}", x.length) for x in self.state)
+
+    @cached_property
     def spaces(self) -> list[Space]:
         """Of each part."""
         return [self.coordinates[span.start].space for span in self.spans]

@@ -59,7 +59,8 @@ class Entry:
             settings += [(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats]
         elif scope == "model":
             settings = [
-                spec.model_dump(include={"model", "observables", "start", "reference", "seed"})
+                spec.model_dump(include={"model", "observables", "start", "reference", "seed"}),
+                [(h.observable, h.edges.tolist()) for h in self.study.histograms],
             ]
         return _stamp(study_file.name, scope, [*settings, data_files(study_file)])
 
@@ -103,7 +104,7 @@ class Jobs:
         self, entry: Entry, study: ModelStudy, seconds: float | None, points: int
     ) -> None:
         replicas = study.replicas
-        runs = [run for ladder in ladders_of(study).values() for run in ladder.runs]
+        runs = [run for ladder in ladders_of(study).values() for run in ladder.all_runs]
         seconds = seconds or shard_seconds(points * replicas * sum(run.seconds for run in runs))
         sizes = [shard_size(run, seconds) for run in runs]
         self.shard_count += sum(math.ceil(replicas / size) for size in sizes)

@@ -1,4 +1,4 @@
-"""A quantity: what a study estimates for one of its observables.
+"""A quantity: what a study estimates for a plain observable, or for a part of a derived one.
 
 Each is the stationary mean of a function, mu(phi). A chain estimates it by the time average
 (Mattingly, Stuart and Tretyakov 2010, section 5.1)
@@ -23,16 +23,28 @@ class Quantity:
     stated_mean: float | None = None
     psi: Expr | None = None
     """The user's approximate solution of L psi = phi - mu(phi)."""
+    along_path: Expr | None = None
+    """Where its course in time matters: what a chain sums, which may use the coordinates' rates."""
+    integrated: bool = False
+    """Whether the integral of its autocovariance is wanted."""
+
+    @property
+    def summand(self) -> Expr:
+        return self.along_path or self.function
+
+    @property
+    def is_rate(self) -> bool:
+        return self.summand is not self.function
 
     def accumulator(self, method: Method, psi: Expr | None = None) -> Expr:
         """With a `psi`, it has the same long-run mean and a smaller variance."""
-        if psi is None:
-            return method.chain.observe([self.function])[0]
+        if psi is None or self.along_path:
+            return method.chain.observe([self.summand])[0]
         return controlled(method.chain, self.function, psi, method.declared_order)
 
     def constant_value(self, model: Model) -> float | None:
         """Its value, if phi has one everywhere. An indicator that is never hit only seems to."""
         phi = self.function
-        if phi.uniform or (not corners([phi]) and model.is_constant([phi])):
+        if not self.is_rate and (phi.uniform or (not corners([phi]) and model.is_constant([phi]))):
             return float(f"{model.at([phi], model.start)[0]:.15g}")
         return None

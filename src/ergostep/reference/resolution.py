@@ -32,6 +32,7 @@ from ergostep.formula.expression import (
 from ergostep.formula.loops import spread
 from ergostep.model.sde import Langevin, Model, affordable_points
 from ergostep.model.smoothness import has_kink
+from ergostep.reference.balance import is_unbiased
 from ergostep.reference.landscape import landscape_of
 from ergostep.reference.wells import find_wells
 from ergostep.schemes.scheme import Method
@@ -184,11 +185,10 @@ class Resolution:
     def _kink_power(self, phi: Expr) -> float:
         kinked, severe = self._rough
         discrete = self.method.noise != "gaussian"
-        if (
-            severe
-            or self.method.chain.accepted
-            or (discrete and any(e.op in JUMPS for e in corners([phi])))
-        ):
+        if self.method.chain.accepted:
+            # A right test rejects a share of the moves that goes as the step to the power 3/2.
+            return 1.5 if is_unbiased(self.method) and not severe else 0.5
+        if severe or (discrete and any(e.op in JUMPS for e in corners([phi]))):
             return 0.5
         return 1.5 if kinked or has_kink(self.model, [phi], self.x) else math.nan
 

@@ -33,7 +33,7 @@ _CHUNK = 400_000
 
 def _linear_draws(chain: Chain, weight: Expr) -> list[Expr]:
     """The xi of (1): Gaussian draws in which the step is jointly linear, and not observed."""
-    barred = symbols_of([*chain.observed, weight])
+    barred = symbols_of([*chain.seen, weight])
     for expr in walk(chain.next_state):
         if expr.op not in ("add", "mul"):
             barred |= symbols_of(expr.args[1:] if expr.op == "div" else expr.args)

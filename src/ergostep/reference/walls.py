@@ -289,7 +289,7 @@ def law_between_walls(chain: Chain, h: float, functions: Sequence[Expr]) -> Sche
     if (
         model.dimension > 1
         or len(chain.draws) != 1
-        or not symbols_of(chain.observed).isdisjoint(chain.draws)
+        or not symbols_of(chain.seen).isdisjoint(chain.draws)
     ):
         raise Unavailable(
             Cause.TOO_COSTLY,

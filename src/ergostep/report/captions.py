@@ -26,12 +26,15 @@ CAPTIONS = {
         "The share of moves that each Metropolis test accepts. In many dimensions, MALA mixes best "
         "near 57%."
     ),
+    "histogram": "Each step's density in each bin, with one standard error.",
+    "histogram_error": "The step's bias in each bin's density, with one standard error.",
+    "free_energy": "Minus the logarithm of the density, which is the free energy in units of kT.",
     "density": "Where the process spends its time, over its first two coordinates at most.",
     "psi": (
         "The solution psi of L psi = observable − mean. A start at x biases an average over time T "
         "by −psi(x)/T."
     ),
-    "mean": "The extrapolated mean with its interval, and the reference, along the sweep.",
+    "mean": "The extrapolated value with its interval, and the reference, along the sweep.",
     "sweep_bias": (
         "The bias at the largest step along the sweep: exact where known, else simulated."
     ),

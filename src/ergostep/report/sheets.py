@@ -18,6 +18,7 @@ from ergostep.records import (
     ExactRow,
     ExpansionRow,
     ExtrapolationRow,
+    HistogramRow,
     ReferenceRow,
     Row,
 )
@@ -111,6 +112,15 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
     AverageRow: (
         "The simulated averages.",
         _RUN | _MEAN | {"burn-in": _plain("burn_in", 3), "lost replicas": _text("lost_replicas")},
+    ),
+    HistogramRow: (
+        "The density in each bin.",
+        _RUN
+        | {
+            "bin": lambda r: f"[{plain(r.low, 6)}, {plain(r.high, 6)})",
+            "density ± std. error": lambda r: with_error(r.density, r.std_error),
+            "reference": _plain("reference", 4),
+        },
     ),
     ExactRow: (
         "Each scheme's own stationary law, with no sampling.",

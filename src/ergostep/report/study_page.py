@@ -15,6 +15,7 @@ from ergostep.records import (
     ClaimRow,
     CostRow,
     FieldRow,
+    HistogramRow,
     ModelRow,
     R,
     ReferenceRow,
@@ -25,6 +26,7 @@ from ergostep.report.answer import answers, next_step, sentence, tally, warnings
 from ergostep.report.canvas import Picture, Plot, render, slugs
 from ergostep.report.claim_figures import claim_plots
 from ergostep.report.claims_page import claim_sections
+from ergostep.report.histogram_figures import histogram_plots
 from ergostep.report.numbers import duration
 from ergostep.report.pages import tidy, write_page
 from ergostep.report.sheets import LAYOUTS, Sheet
@@ -93,12 +95,16 @@ def _plots(study: AnyStudy, tables: Tables) -> Iterator[tuple[tuple[str, str], P
     if any(row.acceptance >= 0 for row in tables(CostRow)):
         yield ("model", "acceptance"), acceptance_plot(tables)
     names = [c.name for c in study.model.coordinates] if isinstance(study, ModelStudy) else []
-    for i, (name, subject) in enumerate(slugs(tables.observables[:PLOTTED]).items()):
+    for name, subject in slugs(tables.observables[:PLOTTED]).items():
         yield from ((("observable", name), plot) for plot in Figures(tables, name).plots(subject))
-        if fields := tables(FieldRow, observable=name):
+        bins = tables(HistogramRow, observable=name)
+        yield from ((("observable", name), plot) for plot in histogram_plots(subject, bins))
+        fields = tables(FieldRow, observable=name)
+        if not all(math.isnan(row.psi) for row in fields):
             yield ("observable", name), field_plot("psi", subject, fields, names, name)
-            if i == 0:
-                yield ("model", "density"), field_plot("density", "model", fields, names, "")
+    if rows := tables(FieldRow):
+        fields = tables(FieldRow, observable=rows[0].observable)
+        yield ("model", "density"), field_plot("density", "model", fields, names, "")
 
 
 def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:

@@ -69,7 +69,10 @@ def _draw(points: Sequence[_Point], kind: str, name: str, parameter: str, axes: 
             rows = [tables(record, method=key, observable=name)[0] for _, tables in line]
             y = column(rows, "mean" if kind == "mean" else "step_bias")
             bars = column(rows, "ci_high") - y if kind == "mean" else None
-            axes.errorbar(x, y, bars, linewidth=0.8, label=short(key.label), **look)
+            joined = kind != "mean" or not line[0][1].references[name].source
+            axes.errorbar(
+                x, y, bars, linewidth=0.8, linestyle="-" * joined, label=short(key.label), **look
+            )
             if any(flagged := [not row.status.trusted for row in rows]):
                 axes.plot(
                     x[flagged], y[flagged], "x", color="black", markersize=10, label="has a warning"
@@ -84,6 +87,6 @@ def _draw(points: Sequence[_Point], kind: str, name: str, parameter: str, axes: 
             )
     axes.set(
         xlabel=short(parameter),
-        ylabel="mean" if kind == "mean" else f"bias at step {largest:g}",
+        ylabel="value at step 0" if kind == "mean" else f"bias at step {largest:g}",
         title=short(name),
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from ergostep.files import digest
 from ergostep.formula.evaluate import evaluate
-from ergostep.formula.expression import Expr, fingerprint, substitute, symbols_of, walk
+from ergostep.formula.expression import STEP, Expr, fingerprint, substitute, symbols_of, walk
 from ergostep.model.sde import Model
 from ergostep.schemes.coins import branches
 from ergostep.status import Cause, Unavailable
@@ -39,6 +39,8 @@ class Chain:
     """Its value at the start."""
     accepted: Expr | None = None
     """Where a step has a Metropolis test: 1 if the move is taken, and otherwise 0."""
+    observes_moves: bool = False
+    """Whether a solver must allow for observables that use the rates."""
 
     @property
     def state(self) -> tuple[Expr, ...]:
@@ -100,10 +102,20 @@ class Chain:
 
     @property
     def has_output_map(self) -> bool:
-        return self.observed != self.model.state
+        return self.observes_moves or self.observed != self.model.state
+
+    @property
+    def seen(self) -> tuple[Expr, ...]:
+        """All that an observable may depend on."""
+        pairs = zip(self.next_state, self.model.spaces, strict=True)
+        return (*self.observed, *(y for y, space in pairs if space.period and self.observes_moves))
 
     def observe(self, functions: Sequence[Expr]) -> list[Expr]:
-        return substitute(functions, dict(zip(self.model.state, self.observed, strict=True)))
+        values = dict(zip(self.model.state, self.observed, strict=True))
+        used = symbols_of(functions)
+        for rate, x, y in zip(self.model.rates, self.model.state, self.next_state, strict=True):
+            values |= {rate: (y - x) / STEP} if rate in used else {}
+        return substitute(functions, values)
 
     def accumulating(self, accumulators: Mapping[str, Expr] | Sequence[Expr]) -> "Chain":
         """The same chain, with these accumulators. Those in a list are named by their places."""

@@ -23,6 +23,8 @@ _PILOT_REPLICAS, _PILOT_BLOCKS = 16, 16
 # The rule cannot depend on the number of replicas, or adding some would invalidate the others.
 DETAILED_REPLICAS = 256
 FINE_BLOCKS, COARSE_BLOCKS = 1024, 16
+SERIES_VALUES = 2**18
+SERIES_REPLICAS = SERIES_VALUES // COARSE_BLOCKS
 
 
 def tracked_replicas(dimension: int) -> tuple[int, int]:
@@ -66,12 +68,17 @@ class Run:
     """The steps discarded first, or how they are to be chosen."""
     period: float | None = None
     """Of the model's coefficients in time. Blocks then hold whole periods, to the nearest step."""
+    series: tuple[int, ...] = ()
+    """The accumulators whose spectra are wanted. They are kept in many more blocks."""
+    lead: "Run | None" = None
+    """The run whose draws this one shares, and so whose burn-in it takes."""
 
     @property
     def settings(self) -> tuple[object, ...]:
         """What a replica depends on, besides the chain and the numerics."""
         given = self.start, self.stream, self.step, self.length, self.burn
-        return (*given, self.period) if self.period else given
+        more = self.period, self.series, self.lead and self.lead.meaning
+        return (*given, *filter(None, more))
 
     @cached_property
     def meaning(self) -> str:
@@ -90,6 +97,20 @@ class Run:
         edges = np.floor(block_edges(periods) * (self.period / self.step) + 0.5).astype(np.int64)
         return np.append(edges[:-1], self.length)
 
+    @cached_property
+    def finest_edges(self) -> np.ndarray:
+        """Each block, cut into a power of two of parts if a series is kept."""
+        counts = np.diff(self.edges)
+        if not self.series or self.period:
+            return self.edges
+        parts = min(SERIES_VALUES // len(counts), 1 << max(0, int(counts.min()).bit_length() - 3))
+        inner = self.edges[:-1, None] + counts[:, None] * np.arange(parts) // parts
+        return np.append(inner, self.length)
+
+    def series_blocks(self, replica: int) -> int:
+        """How many a replica keeps. Any number of replicas then has about SERIES_VALUES in all."""
+        return min(len(self.finest_edges) - 1, SERIES_VALUES >> replica.bit_length())
+
     @property
     def seconds(self) -> float:
         """A rough time for each replica."""
@@ -102,6 +123,8 @@ def choose_burn_steps(run: Run, gap: float, cache: Path) -> int:
     """The same for every shard of a run. It is at most ten times the averaged time."""
     if isinstance(run.burn, int):
         return run.burn
+    if run.lead:
+        return choose_burn_steps(run.lead, gap, cache)
     if run.burn == "gap" and gap > 0:
         return min(math.ceil(float(f"{RELAXATIONS / gap:.2g}") / run.step), 10 * run.length)
     return _pilot(run, cache)

@@ -1,5 +1,6 @@
 """A shard: a range of one run's replicas, simulated with checkpoints."""
 
+import itertools
 import time
 import zipfile
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from ergostep.simulate.run import (
     COARSE_BLOCKS,
     DETAILED_REPLICAS,
     FINE_BLOCKS,
+    SERIES_REPLICAS,
     Run,
     coarsen,
     edges_of,
@@ -41,6 +43,14 @@ class Shard:
     fine_states: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
     coarse_states: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
     """Of the run's tracked replicas, indexed [replica, coordinate, block]. Format 1 has none."""
+    series: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0)))
+    """Indexed [0, accumulator of `Run.series`, block], with each replica's blocks in turn."""
+
+
+def series_starts(run: Run, first: int, stop: int) -> np.ndarray:
+    """Where each replica's blocks begin in `Shard.series`, and where the last one's end."""
+    kept = range(first, min(stop, SERIES_REPLICAS) if run.series else 0)
+    return np.cumsum([0, *map(run.series_blocks, kept)])
 
 
 class Simulation:
@@ -57,6 +67,8 @@ class Simulation:
             np.full((max(0, min(stop, most) - first), d, min(blocks, self.blocks)), np.nan)
             for most, blocks in zip(tracked_replicas(d), (FINE_BLOCKS, COARSE_BLOCKS), strict=True)
         )
+        self._starts = series_starts(run, first, stop)
+        self._parts = (len(run.finest_edges) - 1) // self.blocks
         self.shard = Shard(
             first,
             burn_steps,
@@ -65,6 +77,7 @@ class Simulation:
             faults=np.zeros((self.count, 2), np.int64),
             fine_states=fine_states,
             coarse_states=coarse_states,
+            series=np.zeros((1, len(run.series), self._starts[-1])),
         )
         self.done = 0
         self._begin_batch()
@@ -96,8 +109,14 @@ class Simulation:
         shard, last = self.shard, len(self.edges) - 1
         length = _SLICE_SECONDS / (self.run.kernel.seconds * max(self.width, 16))
         reach = int(np.searchsorted(self.edges, self.edges[self.position] + length))
-        end = min(last, max(self.position + 1, reach))
-        edges = self.edges[self.position : end + 1]
+        end, burning = min(last, max(self.position + 1, reach)), last - self.blocks
+        edges, parts = self.edges[self.position : end + 1], 1
+        if self.run.series and self.position < burning:
+            end, edges = min(end, burning), edges[: burning + 1 - self.position]
+        elif self.run.series:
+            end, parts = min(end, self.position + 64), self._parts
+            span = slice((self.position - burning) * parts, (end - burning) * parts + 1)
+            edges = shard.burn_steps + self.run.finest_edges[span]
         # Blocks of the averaged part that end within this slice, counted from 1.
         ending = np.arange(self.position, end) + 1 - (last - self.blocks)
         tracked = [
@@ -106,8 +125,11 @@ class Simulation:
         stride = min((self.blocks // a.shape[2] for a in tracked), default=self.blocks)
         stops = np.flatnonzero((ending > 0) & (ending % stride == 0))
         began = time.thread_time()
-        sums, states = self.batch.trace(edges, self.run.step, (stops + 1).tolist())
+        sums, states = self.batch.trace(edges, self.run.step, (parts * (stops + 1)).tolist())
         shard.seconds += time.thread_time() - began
+        if self.run.series and self.position >= burning:
+            self._keep_series(sums, (self.position - burning) * parts)
+            sums = coarsen(sums, end - self.position)
         for array in tracked:
             place, rest = np.divmod(ending[stops], self.blocks // array.shape[2])
             array[:, :, place[rest == 0] - 1] = states[: len(array), :, rest == 0]
@@ -121,16 +143,31 @@ class Simulation:
             rows = slice(self.done, self.done + count)
             shard.coarse[rows] = coarsen(sums)
             shard.fine[rows] = sums[: len(shard.fine[rows])]
+            for k, own in self._series_of_batch():
+                if own.shape[1] < self.blocks:
+                    own[:] = coarsen(sums[k, list(self.run.series)], own.shape[1])
             shard.faults[rows] = self.batch.faults.T[:count]
             self.done += count
             self._begin_batch()
+
+    def _series_of_batch(self) -> list[tuple[int, np.ndarray]]:
+        """Each lane that keeps a series, with its part of the shard's."""
+        spans = itertools.pairwise(self._starts[self.done : self.done + self.width + 1])
+        return [(k, self.shard.series[0, :, a:b]) for k, (a, b) in enumerate(spans)]
+
+    def _keep_series(self, sums: np.ndarray, first: int) -> None:
+        for k, own in self._series_of_batch():
+            if own.shape[1] >= self.blocks:
+                merged = self.blocks * self._parts // own.shape[1]
+                values = coarsen(sums[k, list(self.run.series)], sums.shape[2] // merged)
+                own[:, first // merged :][:, : values.shape[1]] = values
 
     def _arrays(self) -> dict[str, np.ndarray]:
         shard, batch = self.shard, self.batch
         finished = {"coarse": shard.coarse, "fine": shard.fine, "lost": shard.faults}
         live = {"state": batch.state, "streams": batch.streams, "faults": batch.faults}
         finished |= dict(zip(("fine_states", "coarse_states"), self._states, strict=True))
-        return finished | live | {"sums": self.sums}
+        return finished | live | {"sums": self.sums, "series": shard.series}
 
     def _save(self, path: Path) -> None:
         shard = self.shard

@@ -1,132 +1,22 @@
-"""The tables `averages`, `blocking`, `cost` and `reference`, from shards read as a stream."""
+"""The tables that come from shards: `averages`, `blocking`, `cost`, `histogram`, `reference`."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
-from ergostep.estimate.average import Average, Theory, average
-from ergostep.estimate.moments import Moments
-from ergostep.records import AverageRow, BlockingRow, CostRow, MethodKey, ReferenceRow
-from ergostep.schemes.chain import ACCEPTED, Chain
-from ergostep.simulate.run import Run, coarsen
-from ergostep.simulate.shard import Shard, Simulation
+from ergostep.estimate.average import Average, Theory
+from ergostep.records import AverageRow, BlockingRow, CostRow, HistogramRow, ReferenceRow
+from ergostep.schemes.scheme import Method
 from ergostep.simulate.store import read_shard
 from ergostep.stages.diagnosis import Diagnosis
+from ergostep.stages.histogram import empty_bins, histogram_rows, with_references
+from ergostep.stages.rung import Rung
 from ergostep.stages.sampled import with_sampled
-from ergostep.status import OK, Cause, Status
+from ergostep.status import OK, Status
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Tables, write_table
-
-_LEAST_ACCEPTANCE = 0.05
-
-
-@dataclass
-class _Losses:
-    count: int = 0
-    unsolved: int = 0
-    first: float = math.inf
-    last: float = -math.inf
-
-    def add(self, faults: np.ndarray, step: float) -> None:
-        times = step * faults[faults[:, 0] > 0, 0]
-        self.count += len(times)
-        self.unsolved += int(faults[:, 1].sum())
-        self.first = float(times.min(initial=self.first))
-        self.last = float(times.max(initial=self.last))
-
-    def status(self, replicas: int) -> Status:
-        share = f"{self.count} of {replicas} replicas"
-        when = f"the first by time {self.first:.3g} and the last by {self.last:.3g}"
-        cause, what = Cause.DIVERGED, f"{share} blew up or stopped being finite"
-        if self.unsolved:
-            cause = Cause.SOLVE_FAILED
-            what = f"in {share} the implicit equation had no unique solution"
-        return Status(cause, f"{what}, {when}. Use a smaller step")
-
-
-class Reduction:
-    """One run's shards, taken in order of replica."""
-
-    def __init__(self, run: Run, replicas: int, shards: Iterable[Shard]) -> None:
-        self.run, self.replicas, self.counts = run, replicas, np.diff(run.edges)
-        self.moments = [Moments(coarsen(self.counts)) for _ in range(run.kernel.accumulators)]
-        self.losses, self.seconds, self.lane_steps = _Losses(), 0.0, 0.0
-        fine, self._states = [], list[np.ndarray]()
-        for shard in shards:
-            # A shard may be left from a study with more replicas.
-            wanted = slice(replicas - shard.first)
-            self.burn_steps, self.burn_in = shard.burn_steps, shard.burn_steps * run.step
-            self.losses.add(shard.faults[wanted], run.step)
-            self.seconds += shard.seconds
-            self.lane_steps += shard.lane_steps
-            fine += [shard.fine[wanted]] if len(shard.fine) else []
-            self._states += [a[wanted] for a in (shard.fine_states, shard.coarse_states)]
-            for k, moments in enumerate(self.moments):
-                moments.add(shard.coarse[wanted, k])
-        self.fine = np.concatenate(fine)
-
-    def states(self, cache: Path) -> np.ndarray:
-        """States along the paths, indexed [row of the kernel, state].
-
-        Shards of format 1 kept none, so then about a second's worth of the run is replayed.
-        """
-        # Fine ones first, in an order that does not depend on the shards.
-        arrays = [a for a in (*self._states[::2], *self._states[1::2]) if a.size]
-        if not arrays:
-            replicas, run = min(self.replicas, 64), self.run
-            length = min(run.length, math.ceil(1 / (64 * run.kernel.seconds)))
-            burn = min(self.burn_steps, length)
-            shard = Simulation(replace(run, length=length), 0, replicas, burn, cache).finish()
-            arrays = [shard.fine_states, shard.coarse_states]
-        states = np.hstack([np.hstack(list(array)) for array in arrays])
-        return states[:, np.isfinite(states).all(axis=0)]
-
-    def row(self, key: MethodKey, observable: str) -> AverageRow:
-        """All but the estimate."""
-        run, losses = self.run, self.losses
-        return AverageRow(
-            method=key,
-            step=run.step,
-            observable=observable,
-            time=run.length * run.step,
-            burn_in=self.burn_in,
-            replicas=self.replicas,
-            lost_replicas=losses.count,
-            first_lost_time=losses.first,
-            last_lost_time=losses.last,
-            status=losses.status(self.replicas) if losses.count else OK,
-        )
-
-    def acceptance(self, chain: Chain) -> tuple[float, Status]:
-        """The share of moves that were accepted, and whether the paths can be trusted with that."""
-        if not chain.accepted or self.losses.count:
-            return math.nan, OK
-        accepted = self.fine[:, chain.place(ACCEPTED)]
-        rate = float(accepted.sum() / (len(accepted) * self.run.length))
-        if rate < _LEAST_ACCEPTANCE:
-            text = (
-                f"{100 * rate:.2g}% of the moves are accepted. Use a smaller step, or another start"
-            )
-            return rate, Status(Cause.RARELY_ACCEPTS, text)
-        # A path that stands still for a sixteenth of the run is stuck where the step is too large.
-        stuck = (coarsen(accepted) == 0) & (rate * coarsen(self.counts) > 50)
-        if count := int(stuck.any(axis=1).sum()):
-            text = (
-                f"{count} of {len(accepted)} replicas accepted no move for a sixteenth of the run "
-                "or more. Use a smaller step, a start nearer the mode, or barker"
-            )
-            return rate, Status(Cause.RARELY_ACCEPTS, text)
-        return rate, OK
-
-    def average(self, accumulator: int, theory: Theory | None) -> Average:
-        sums = np.ascontiguousarray(self.fine[:, accumulator])
-        return average(
-            sums, self.counts, self.run.step, self.burn_in, theory, self.moments[accumulator]
-        )
+from ergostep.tables import Tables, read_rows, write_table
 
 
 def write_averages(
@@ -140,36 +30,82 @@ def write_averages(
 
     `solved` holds the reference as it is before any sampling. The final one is written here.
     """
-    references = Tables(solved).references
-    averages: list[AverageRow] = []
-    blocking: list[BlockingRow] = []
-    costs: list[CostRow] = []
+    references, rows = Tables(solved).references, _Rows()
     for method in study.methods:
-        key, ladder = method.key, ladders_of(study)[method.key]
-        for run in ladder.runs:
-            reduction = Reduction(run, study.replicas, map(read_shard, shards[run.name]))
-            seconds = reduction.seconds
-            speed = reduction.lane_steps / max(seconds, 1e-9)
-            rate, of_tests = reduction.acceptance(ladder.chain)
-            cost = CostRow(method=key, step=run.step, seconds=seconds, steps_per_second=speed)
-            costs.append(replace(cost, acceptance=rate))
-            if reduction.losses.count:
-                averages += [reduction.row(key, name) for name in study.observables]
-                continue
-            diagnosis = Diagnosis(study, method, run, reduction.states(cache))
-            for name, reference in references.items():
-                theory = theory_of(reference, study.control_variates or bool(ladder.chain.accepted))
-                found = diagnosis.judge(
-                    reduction.average(ladder.chain.place(name), theory), reference, of_tests
-                )
-                row = with_average(reduction.row(key, name), found, run.step, study.confidence)
-                averages.append(diagnosis.with_resolution(row))
-                blocking += blocking_rows(row, found, run.step)
-    final = [with_sampled(study, row, averages) for row in references.values()]
+        ladder = ladders_of(study)[method.key]
+        for k in range(len(ladder.runs)):
+            rung = Rung(
+                study,
+                ladder,
+                k,
+                study.replicas,
+                lambda run: (run, map(read_shard, shards[run.name])),
+            )
+            rows.add(rung, method, references, cache)
+    final = [with_sampled(study, references[name], rows.averages) for name in study.observables]
+    exact = [method.key for method in study.methods if method.scheme.unbiased]
+    bins = with_references(rows.bins, read_rows(solved, HistogramRow), exact)
     write_table(folder, ReferenceRow, final, study.provenance)
-    write_table(folder, AverageRow, averages, study.provenance)
-    write_table(folder, BlockingRow, blocking, study.provenance)
-    write_table(folder, CostRow, costs, study.provenance)
+    write_table(folder, AverageRow, rows.averages, study.provenance)
+    write_table(folder, BlockingRow, rows.blocking, study.provenance)
+    write_table(folder, CostRow, rows.costs, study.provenance)
+    write_table(folder, HistogramRow, bins, study.provenance)
+
+
+@dataclass
+class _Rows:
+    averages: list[AverageRow] = field(default_factory=list)
+    blocking: list[BlockingRow] = field(default_factory=list)
+    costs: list[CostRow] = field(default_factory=list)
+    bins: list[HistogramRow] = field(default_factory=list)
+
+    def add(
+        self, rung: Rung, method: Method, references: Mapping[str, ReferenceRow], cache: Path
+    ) -> None:
+        study, main, key = rung.study, rung.main, method.key
+        rate, of_tests = main.acceptance(rung.ladders[()].chain)
+        speed = main.lane_steps / max(rung.seconds, 1e-9)
+        cost = CostRow(method=key, step=main.run.step, seconds=rung.seconds, steps_per_second=speed)
+        self.costs.append(replace(cost, acceptance=rate))
+        if rung.lost:
+            rows = {name: rung.lost.row(key, name) for name in study.observables}
+        else:
+            rows = self._judged(rung, method, references, of_tests, cache)
+        self.averages += rows.values()
+        for histogram in study.histograms:
+            bins = empty_bins(histogram) if rung.lost else rung.bins(histogram)
+            self.bins += histogram_rows(rows[histogram.observable], bins)
+
+    def _judged(
+        self,
+        rung: Rung,
+        method: Method,
+        references: Mapping[str, ReferenceRow],
+        of_tests: Status,
+        cache: Path,
+    ) -> dict[str, AverageRow]:
+        """A derived observable has the faults of its parts in the study's own run."""
+        study, main, step = rung.study, rung.main, rung.main.run.step
+        diagnosis = Diagnosis(study, method, main.run, main.states(cache))
+        found, rows = dict[str, Average](), {}
+        for name in (*study.quantities, *study.derived):
+            quantity = study.quantities.get(name)
+            altered = study.control_variates or bool(method.chain.accepted)
+            theory = theory_of(references[name], altered or not quantity or quantity.is_rate)
+            own = rung.average(name, theory)
+            if quantity:
+                own, parts = diagnosis.judge(own, references[name], of_tests), [name]
+            else:
+                parts = [atom.name for atom in study.derived[name].atoms.values()]
+                own = replace(
+                    own, status=next((s for p in parts if (s := found[p].status) != OK), own.status)
+                )
+            found[name] = own
+            row = with_average(main.row(method.key, name), own, step, study.confidence)
+            rows[name] = diagnosis.with_resolution(row, parts)
+        for name in study.observables:
+            self.blocking += blocking_rows(rows[name], found[name], step)
+        return {name: rows[name] for name in study.observables}
 
 
 def theory_of(reference: ReferenceRow, altered: bool) -> Theory | None:

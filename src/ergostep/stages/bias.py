@@ -20,7 +20,12 @@ def write_biases(study: AnyStudy, methods: Sequence[Path], solved: Path, folder:
     references = Tables(solved).references
     exact = [_with_bias(row, references[row.observable]) for row in gathered(ExactRow)]
     unbiased = {row.method for row in gathered(ConditionsRow) if row.unbiased}
-    exact = [_kept(r, references[r.observable]) if r.method in unbiased else r for r in exact]
+    exact = [
+        _kept(r, references[r.observable])
+        if r.method in unbiased and not study.is_dynamic(r.observable)
+        else r
+        for r in exact
+    ]
     terms = [_term(row, references[row.observable]) for row in gathered(ExpansionRow)]
     conditions = gathered(ConditionsRow)
     if isinstance(study, SeriesStudy):
@@ -37,7 +42,8 @@ def _withheld(status: Status, reference: ReferenceRow) -> Status | None:
     """A scheme's law is no sounder than the model's, and is no easier to resolve."""
     if reference.status.faults_model:
         return reference.status
-    if status == OK and math.isnan(reference.variance_error) and reference.source != "linear":
+    unsolved = math.isnan(reference.variance_error) and math.isnan(reference.gap_error)
+    if status == OK and unsolved:
         return Status(Cause.UNRESOLVED, "no affordable grid resolves the model itself")
     return None
 

@@ -1,6 +1,7 @@
 """Holding a run's averages against the model: what the samples alone cannot show."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -65,9 +66,11 @@ class Diagnosis:
             found, status=next((s for s in (*statuses, *last, found.status) if s != OK), OK)
         )
 
-    def with_resolution(self, row: AverageRow) -> AverageRow:
-        phi = self.study.quantities[row.observable].function
-        rate, power = self.resolution.fastest_rate(phi), self.resolution.kink_power(phi)
+    def with_resolution(self, row: AverageRow, parts: Sequence[str]) -> AverageRow:
+        """`parts` are the plain quantities that the row rests on."""
+        functions = [self.study.quantities[name].function for name in parts]
+        rate = max(map(self.resolution.fastest_rate, functions))
+        power = float(np.fmin.reduce(list(map(self.resolution.kink_power, functions))))
         return replace(row, fastest_rate=rate, kink_power=power)
 
     def _over_whole_periods(self, found: Average, phi: Expr) -> Average:
@@ -116,7 +119,7 @@ class Diagnosis:
     def _of_wells(self, found: Average, reference: ReferenceRow) -> Status:
         if (missed := self.omission) is None:
             return OK
-        shift = missed.shifts[self.study.observables.index(reference.observable)]
+        shift = missed.shifts[list(self.study.quantities).index(reference.observable)]
         if not abs(shift) > _TOLERATED_SHIFT * np.nan_to_num(found.estimate.std_error):
             return OK
         weighed = landscape_of(self.model).is_gradient

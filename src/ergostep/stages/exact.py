@@ -4,16 +4,20 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from ergostep.model.sde import Langevin, Model
+from ergostep.quantities.derived import Shift
 from ergostep.records import ConditionsRow, ExactRow, ExpansionRow
 from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
+from ergostep.reference.expansion import Expansion
 from ergostep.reference.grid import Orders
 from ergostep.schemes.scheme import Method
+from ergostep.stages.combine import combined, combined_series, missing_atom
 from ergostep.stages.laws import expansion_of, law_of
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import ModelStudy
@@ -22,64 +26,96 @@ from ergostep.tables import write_table
 
 def write_method(study: ModelStudy, method: Method, folder: Path) -> None:
     """The bias is still to be filled in, and power 0 holds a mean."""
-    exact = [row for h in study.steps for row in _exact(study, method, h)]
+    exact = [row for h in study.steps for row in exact_rows(study, method, h)]
+    terms = expansion_rows(study, method)
     write_table(folder, ExactRow, exact, {})
-    write_table(folder, ExpansionRow, _expansion(study, method), {})
+    write_table(folder, ExpansionRow, (row for rows in terms.values() for row in rows), {})
     write_table(folder, ConditionsRow, [_conditions(method)], {})
-
-
-def _no_law(study: ModelStudy, method: Method, h: float, status: Status) -> Iterator[ExactRow]:
-    for name in study.observables:
-        yield ExactRow(method=method.key, step=h, observable=name, status=status)
-
-
-def _no_expansion(study: ModelStudy, method: Method, status: Status) -> Iterator[ExpansionRow]:
-    for name, power in itertools.product(study.observables, (1, 2, 3)):
-        yield ExpansionRow(method=method.key, observable=name, power=power, status=status)
 
 
 def _resolved(value: float) -> Status:
     return Status(Cause.UNRESOLVED) if math.isnan(value) else OK
 
 
-def _exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
-    try:
-        law = law_of(study, method, h)
-    except Unavailable as reason:
-        yield from _no_law(study, method, h, reason.status)
-        return
-    for i, name in enumerate(study.observables):
-        mean, variance = float(law.mean[i]), float(law.asymptotic_variance[i])
-        yield ExactRow(
-            method=method.key,
-            step=h,
-            observable=name,
-            mean=mean,
-            asymptotic_variance=max(variance, 0.0),
-            error=float(law.mean_error[i]),
-            variance_error=float(law.variance_error[i]),
-            status=_resolved(mean),
+def exact_rows(study: ModelStudy, method: Method, h: float) -> list[ExactRow]:
+    """For each observable."""
+
+    @cache
+    def rows_at(shift: Shift) -> dict[str, ExactRow]:
+        there = study.at(shift)
+        return {row.observable: row for row in _plain_exact(there, there.method_like(method), h)}
+
+    rows = dict(rows_at(()))
+    for name, derived in study.solved.items():
+        atoms, mean, error = list(derived.atoms.values()), math.nan, math.nan
+        if not (status := missing_atom([rows[atom.name] for atom in atoms], atoms)):
+            mean, error, status = combined(derived, [rows_at(a.shift)[a.name] for a in atoms])
+        rows[name] = ExactRow(
+            method=method.key, step=h, observable=name, mean=mean, error=error, status=status
         )
+    return [rows[name] for name in study.observables]
 
 
-def _expansion(study: ModelStudy, method: Method) -> Iterator[ExpansionRow]:
-    try:
-        found = expansion_of(study, method)
-    except Unavailable as reason:
-        yield from _no_expansion(study, method, reason.status)
-        return
-    for i, name in enumerate(study.observables):
-        pairs = zip(found.coefficients[:, i].tolist(), found.errors[:, i].tolist(), strict=True)
-        for power, (value, error) in enumerate(pairs):
-            if power <= 3 or not math.isnan(value):
-                yield ExpansionRow(
-                    method=method.key,
-                    observable=name,
-                    power=power,
-                    coefficient=value,
-                    error=error,
-                    status=_resolved(value),
-                )
+def _plain_exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
+    """Rates depend on the step's draws, and so are solved for apart."""
+    for rates in (False, True):
+        own = {name: q.summand for name, q in study.quantities.items() if q.is_rate == rates}
+        rows = [ExactRow(method=method.key, step=h, observable=name) for name in own]
+        if not own:
+            continue
+        try:
+            chain = replace(method.chain, observes_moves=True) if rates else method.chain
+            law = law_of(study, replace(method, chain=chain), h, list(own.values()))
+        except Unavailable as reason:
+            yield from (replace(row, status=reason.status) for row in rows)
+            continue
+        for i, row in enumerate(rows):
+            yield replace(
+                row,
+                mean=float(law.mean[i]),
+                asymptotic_variance=max(float(law.asymptotic_variance[i]), 0.0),
+                error=float(law.mean_error[i]),
+                variance_error=float(law.variance_error[i]),
+                status=_resolved(law.mean[i]),
+            )
+
+
+def expansion_rows(study: ModelStudy, method: Method) -> dict[str, list[ExpansionRow]]:
+    @cache
+    def expansion_at(shift: Shift) -> Expansion | Unavailable:
+        try:
+            return expansion_of(study.at(shift), study.at(shift).method_like(method))
+        except Unavailable as reason:
+            return reason
+
+    def series(name: str, shift: Shift = ()) -> tuple[np.ndarray, np.ndarray]:
+        if study.is_dynamic(name):
+            raise Unavailable(Cause.NO_EXPANSION, "only stationary means are expanded")
+        if derived := study.solved.get(name):
+            parts = [series(atom.name, atom.shift) for atom in derived.atoms.values()]
+            count = min(len(values) for values, _ in parts)
+            return combined_series(
+                derived, *(np.array([p[k][:count] for p in parts]) for k in (0, 1))
+            )
+        if isinstance(found := expansion_at(shift), Unavailable):
+            raise found
+        i = list(study.at(shift).quantities).index(name)
+        return found.coefficients[:, i], found.errors[:, i]
+
+    rows = {}
+    for name in study.observables:
+        blank = ExpansionRow(method=method.key, observable=name, power=0)
+        try:
+            terms = enumerate(zip(*(a.tolist() for a in series(name)), strict=True))
+        except Unavailable as reason:
+            rows[name] = [replace(blank, power=power, status=reason.status) for power in (1, 2, 3)]
+            continue
+        rows[name] = [
+            replace(blank, power=power, coefficient=value, error=error, status=_resolved(value))
+            for power, (value, error) in terms
+            if power <= 3 or not math.isnan(value)
+        ]
+    return rows
 
 
 def _conditions(method: Method) -> ConditionsRow:

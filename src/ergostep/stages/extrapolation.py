@@ -57,15 +57,21 @@ def write_extrapolation(study: AnyStudy, folder: Path) -> None:
     tables = Tables(folder)
     references, conditions = tables.references, {r.method: r for r in tables(ConditionsRow)}
     expansions = grouped(tables(ExpansionRow), "method", "observable")
-    even = {m.key for m in study.methods if m.even} if isinstance(study, ModelStudy) else set()
+    methods = study.methods if isinstance(study, ModelStudy) else []
+    even = {method.key for method in methods if method.even}
+    shifted = {method.key for method in methods if method.chain.has_output_map}
     laws = grouped(tables(ExactRow), "method", "observable")
     tested, rows = {row.method for row in tables(CostRow) if row.acceptance >= 0}, []
     for (key, name), averages in grouped(tables(AverageRow), "method", "observable").items():
         expansion = expansions.get((key, name), [])
-        theory = _Theory(expansion, conditions[key], key in even, references[name])
+        dynamic, own = study.is_dynamic(name), conditions[key]
+        if dynamic and key in shifted:
+            # Such a scheme owes its order to the stationary law, and not to the motion.
+            own = replace(own, declared_order=1)
+        theory = _Theory(expansion, own, key in even, references[name])
         bound = _bias_bound(laws.get((key, name), [])) if key in tested else math.nan
         bound = 0.0 if conditions[key].unbiased else bound
-        if bound >= 0 and any(row.std_error > 0 for row in averages):
+        if bound >= 0 and not dynamic and any(row.std_error > 0 for row in averages):
             rows.append(_pool(averages, bound, references[name], study.confidence))
         else:
             rows.append(_extrapolate(averages, theory, study.confidence))

@@ -12,15 +12,15 @@ from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
 from ergostep.estimate.order import declared_powers, kink_powers, observed_order, predicted_powers
 from ergostep.estimate.planning import Forecast, Function
+from ergostep.records import ExpansionRow
 from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
-from ergostep.reference.expansion import Expansion
 from ergostep.reference.resolution import Resolution
 from ergostep.schemes.scheme import Method
 from ergostep.simulate.run import Run, choose_burn_steps
-from ergostep.simulate.shard import Simulation
-from ergostep.stages.averages import Reduction
-from ergostep.stages.laws import expansion_of, law_of
+from ergostep.simulate.shard import Shard, Simulation
+from ergostep.stages.exact import exact_rows, expansion_rows
+from ergostep.stages.rung import Rung
 from ergostep.status import OK, Cause, Unavailable
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
@@ -44,67 +44,57 @@ class MethodForecast:
 
 def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) -> MethodForecast:
     """Raises Unavailable if the method cannot reach the true mean."""
-    if is_unbiased(method):
+    if is_unbiased(method) and not any(map(study.is_dynamic, study.observables)):
         return _best_step(study, method, gap, cache)
     if check_balance(method.chain) is Balance.FALSE_FORCE:
         raise Unavailable(Cause.INCONSISTENT)
-    expansion, order = None, 1.0
+    order, terms = 1.0, None
     with suppress(Unavailable):
         order = check_conditions(method.chain).weak_order
-        expansion = expansion_of(study, method)
+        terms = expansion_rows(study, method)
     if order < 1:
         raise Unavailable(Cause.INCONSISTENT)
-    if expansion is not None and np.isnan(expansion.coefficients[:3]).any():
-        expansion = None
-    ladder = ladders_of(study)[method.key]
-    seconds = _SECONDS_WITHOUT if expansion is None else _SECONDS_WITH_CONSTANTS
+    if terms and any(row.status != OK for rows in terms.values() for row in rows[:3]):
+        terms = None
+    seconds = _SECONDS_WITHOUT if terms is None else _SECONDS_WITH_CONSTANTS
     seconds = min(seconds, _SECONDS_IN_ALL / (len(study.methods) * len(study.steps)))
-    pilots = [p for run in ladder.runs if not (p := _pilot(run, gap, seconds, cache)).losses.count]
-    if len(pilots) < (3 if expansion is None else 1):
+    pilots = [
+        p for h in study.steps if not (p := _pilot(study, method, h, gap, seconds, cache)).lost
+    ]
+    if len(pilots) < (3 if terms is None else 1):
         raise Unavailable(
             Cause.TOO_FEW_STEPS,
             "without predicted constants, the pilot needs three that do not diverge",
         )
 
-    steps, forecasts = np.array([pilot.run.step for pilot in pilots]), []
-    resolution = Resolution(method, steps[-1], pilots[-1].states(cache))
-    exact = _exact_means(study, method, steps[0]) if expansion else []
-    for i, accumulator in enumerate(map(ladder.chain.place, study.observables)):
-        estimates = [pilot.average(accumulator, None).estimate for pilot in pilots]
+    steps, forecasts = np.array([pilot.main.run.step for pilot in pilots]), []
+    resolution = Resolution(method, steps[-1], pilots[-1].main.states(cache))
+    kink = float(np.fmin.reduce(list(map(resolution.kink_power, study.functions))))
+    exact = exact_rows(study, method, steps[0]) if terms else []
+    for i, name in enumerate(study.observables):
+        estimates = [_estimate(pilot, name) for pilot in pilots]
         if not all(estimate.std_error > 0 for estimate in estimates):
             continue
-        variances = [
-            e.std_error**2 * len(p.fine) * p.run.length * p.run.step
-            for e, p in zip(estimates, pilots, strict=True)
-        ]
+        variances = [e.std_error**2 * _time(p) for e, p in zip(estimates, pilots, strict=True)]
         variance = _variance(steps, variances, study.control_variates)
-        if expansion is None:
-            kink = resolution.kink_power(study.functions[i])
+        if terms is None:
             forecasts.append(_measured(method, steps, estimates, variance, kink))
         else:
-            forecasts.append(_predicted(method, expansion, i, (steps[0], exact[i]), variance))
-    speed = sum(p.lane_steps for p in pilots) / sum(p.seconds for p in pilots)
-    return MethodForecast(method, forecasts, steps[0], max(p.burn_in for p in pilots), speed)
+            forecasts.append(_predicted(method, terms[name], (steps[0], exact[i].mean), variance))
+    speed = sum(p.main.lane_steps for p in pilots) / sum(p.seconds for p in pilots)
+    return MethodForecast(method, forecasts, steps[0], max(p.main.burn_in for p in pilots), speed)
 
 
 def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path) -> MethodForecast:
     """The step with the least variance for the work. It may lie beyond the study's own."""
-    ladder = ladders_of(study)[method.key]
     work: dict[float, float] = {}
-    found: dict[float, tuple[Reduction, list[float]]] = {}
+    found: dict[float, tuple[Rung, list[float]]] = {}
 
     def attempt(h: float) -> None:
-        run = replace(ladder.runs[0], step=h, burn="gap" if gap > 0 else "pilot")
-        pilot, work[h] = _pilot(run, gap, _SECONDS_A_TRIAL, cache), math.inf
-        if not pilot.losses.count and pilot.acceptance(ladder.chain)[1] == OK:
-            errors = (
-                pilot.average(ladder.chain.place(n), None).estimate.std_error
-                for n in study.observables
-            )
-            found[h] = (
-                pilot,
-                [e**2 * len(pilot.fine) * pilot.run.length * h for e in errors if e > 0],
-            )
+        pilot, work[h] = _pilot(study, method, h, gap, _SECONDS_A_TRIAL, cache), math.inf
+        if not pilot.lost and pilot.main.acceptance(pilot.ladders[()].chain)[1] == OK:
+            errors = (_estimate(pilot, name).std_error for name in study.observables)
+            found[h] = pilot, [e**2 * _time(pilot) for e in errors if e > 0]
             work[h] = max(found[h][1], default=0.0) / h
 
     attempt(study.steps[0])
@@ -121,16 +111,37 @@ def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path) -> Me
         Forecast(np.zeros_like, _variance(np.array([best]), [v], False), [], False)
         for v in variances
     ]
-    speed = pilot.lane_steps / pilot.seconds
-    return MethodForecast(method, forecasts, best, pilot.burn_in, speed, unbiased=True)
+    speed = pilot.main.lane_steps / pilot.seconds
+    return MethodForecast(method, forecasts, best, pilot.main.burn_in, speed, unbiased=True)
 
 
-def _pilot(run: Run, gap: float, seconds: float, cache: Path) -> Reduction:
-    replicas = 256 if run.kernel.registers > 1 else 64
-    run = replace(run, stream=f"plan {run.stream}")
-    burn = choose_burn_steps(run, gap, cache)
-    run = replace(run, length=max(3 * burn, math.ceil(seconds / replicas / run.kernel.seconds)))
-    return Reduction(run, replicas, [Simulation(run, 0, replicas, burn, cache).finish()])
+def _pilot(
+    study: ModelStudy, method: Method, h: float, gap: float, seconds: float, cache: Path
+) -> Rung:
+    ladder, known = ladders_of(study)[method.key], h in study.steps
+    k = study.steps.index(h) if known else 0
+    main = replace(ladder.runs[k], stream=f"plan {ladder.runs[k].stream}", step=h)
+    main = main if known else replace(main, burn="gap" if gap > 0 else "pilot")
+    replicas, burn = 256 if main.kernel.registers > 1 else 64, choose_burn_steps(main, gap, cache)
+    affordable = seconds / replicas / main.kernel.seconds / (1 + len(ladder.shifted))
+    length = max(3 * burn, math.ceil(affordable))
+
+    def shortened(run: Run) -> tuple[Run, list[Shard]]:
+        run = replace(run, stream=main.stream, step=h, length=length)
+        return run, [Simulation(run, 0, replicas, burn, cache).finish()]
+
+    return Rung(study, ladder, k, replicas, shortened)
+
+
+def _time(pilot: Rung) -> float:
+    return pilot.main.replicas * pilot.main.run.length * pilot.main.run.step
+
+
+def _estimate(pilot: Rung, name: str) -> Estimate:
+    found = pilot.average(name, None)
+    if found.status.cause is Cause.NEAR_ZERO:
+        raise Unavailable(Cause.NEAR_ZERO, f"in the pilot, a denominator of {name} may be zero")
+    return found.estimate
 
 
 def _variance(steps: np.ndarray, variances: Sequence[float], controlled: bool) -> Function:
@@ -155,20 +166,12 @@ def _measured(
     )
 
 
-def _exact_means(study: ModelStudy, method: Method, step: float) -> list[float]:
-    """NaN where they cannot be had."""
-    try:
-        return law_of(study, method, step).mean.tolist()
-    except Unavailable:
-        return [math.nan] * len(study.functions)
-
-
 def _predicted(
-    method: Method, expansion: Expansion, i: int, exact: tuple[float, float], variance: Function
+    method: Method, rows: Sequence[ExpansionRow], exact: tuple[float, float], variance: Function
 ) -> Forecast:
     """The expansion, with one more term that takes it through `exact`, a step and its mean."""
-    coefficients, (step, mean) = np.nan_to_num(expansion.coefficients[:, i]), exact
-    terms = dict(enumerate(zip(expansion.coefficients[:, i], expansion.errors[:, i], strict=True)))
+    coefficients, (step, mean) = np.nan_to_num([row.coefficient for row in rows]), exact
+    terms = {row.power: (row.coefficient, row.error) for row in rows}
     remainder = np.nan_to_num(mean - np.polynomial.Polynomial(coefficients)(step))
     bias = np.polynomial.Polynomial([0, *coefficients[1:], remainder / step ** len(coefficients)])
     return Forecast(bias, variance, predicted_powers(terms, method.even).values, True)

@@ -1,11 +1,13 @@
 """Which solver gives a method's own law and its expansion, and where that solver starts."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import astuple
 from functools import cache
 
 import numpy as np
 
+from ergostep.formula.expression import Expr
 from ergostep.reference.balance import is_unbiased
 from ergostep.reference.bases import Modes, first_modes
 from ergostep.reference.exact import MAX_DIMENSION, SchemeLaw, scheme_law
@@ -59,32 +61,38 @@ def _start_modes(study: ModelStudy) -> Modes | None:
     return first_modes(model, study.functions, polynomials=False)
 
 
-def law_of(study: ModelStudy, method: Method, h: float) -> SchemeLaw:
+def law_of(study: ModelStudy, method: Method, h: float, functions: Sequence[Expr]) -> SchemeLaw:
     """By the solver that suits. Raises Unavailable, with the reason."""
     require_solvable(study)
     with contained():
         if not is_linear_chain(method.chain):
-            return _law_on_grid(study, method, h)
-        law = linear_law(method.chain, h, study.functions)
+            return _law_on_grid(study, method, h, functions)
+        law = linear_law(method.chain, h, functions)
         if np.isfinite(law.asymptotic_variance).all():
             return law
         with suppress(Unavailable):
-            pairs = zip(astuple(law), astuple(_law_on_grid(study, method, h)), strict=True)
+            pairs = zip(
+                astuple(law), astuple(_law_on_grid(study, method, h, functions)), strict=True
+            )
             return SchemeLaw(*(np.where(np.isnan(own), other, own) for own, other in pairs))
         return law
 
 
-def _law_on_grid(study: ModelStudy, method: Method, h: float) -> SchemeLaw:
+def _law_on_grid(
+    study: ModelStudy, method: Method, h: float, functions: Sequence[Expr]
+) -> SchemeLaw:
     _require_grid(study)
     if proposes_gaussian_moves(method.chain):
-        return law_with_rejections(method.chain, h, study.functions)
+        return law_with_rejections(method.chain, h, functions)
     if is_unbiased(method):
-        raise Unavailable(Cause.TOO_COSTLY, "the scheme's law is the SDE's own")
+        raise Unavailable(
+            Cause.TOO_COSTLY, "the motion under this Metropolis test is not solved for"
+        )
     if study.model.has_walls:
-        return law_between_walls(method.chain, h, study.functions)
+        return law_between_walls(method.chain, h, functions)
     if modes := _start_modes(study):
-        return modal_law(method.chain, h, study.functions, modes)
-    return scheme_law(method.chain, h, study.functions, start_grid(study))
+        return modal_law(method.chain, h, functions, modes)
+    return scheme_law(method.chain, h, functions, start_grid(study))
 
 
 def expansion_of(study: ModelStudy, method: Method) -> Expansion:

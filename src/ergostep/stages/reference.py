@@ -2,15 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ergostep.model.hormander import check_hormander
-from ergostep.records import FieldRow, ModelRow, ReferenceRow
+from ergostep.quantities.derived import Shift
+from ergostep.records import FieldRow, HistogramRow, MethodKey, ModelRow, ReferenceRow
+from ergostep.reference.distribution import bin_densities
 from ergostep.reference.solution import Solution
 from ergostep.reference.sources import find_reference, model_status
+from ergostep.reference.transport import with_noise
+from ergostep.stages.combine import combined, missing_atom
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
 from ergostep.tables import write_table
@@ -29,27 +36,88 @@ def require_solvable(study: ModelStudy) -> None:
 
 def write_reference(study: AnyStudy, solved: Path, folder: Path) -> None:
     """The reference goes into `solved`, since a sampler may yet add to it."""
+    fields: list[FieldRow] = []
+    bins: list[HistogramRow] = []
     if isinstance(study, SeriesStudy):
         model = ModelRow(status=Status(Cause.NO_MODEL))
         rows = [ReferenceRow(observable=name, status=model.status) for name in study.observables]
-        fields: list[FieldRow] = []
     else:
-        model, rows, fields = _solve(study)
+        rows, solution = _plain(study)
+        model = _model_row(study, rows, solution)
+        names = [row.observable for row in rows if row.status.cause is not Cause.NO_MEAN]
+        fields += _fields(study, names, solution) if solution else []
+        bins += _bins(study, solution)
+        rows += _derived(study, rows)
     write_table(folder, ModelRow, [model], study.provenance)
     write_table(solved, ReferenceRow, rows, study.provenance)
+    write_table(solved, HistogramRow, bins, study.provenance)
     write_table(folder, FieldRow, fields, study.provenance)
 
 
-def _solve(study: ModelStudy) -> tuple[ModelRow, list[ReferenceRow], list[FieldRow]]:
-    hormander = check_hormander(study.model)
+def _plain(study: ModelStudy) -> tuple[list[ReferenceRow], Solution | None]:
+    """For every plain quantity."""
     found = find_reference(study.model, list(study.quantities.values()), study.wants_reference)
-    solution, values = found.solution, found.values
-    status = next((v.status for v in values if v.status.cause is not Cause.NO_MEAN), OK)
-    solved = solution or any(value.source == "quadrature" for value in values)
+    solution, rows = found.solution, []
+    gap, gap_error = (solution.spectral_gap, solution.gap_error) if solution else (math.nan,) * 2
+    for (name, quantity), value in zip(study.quantities.items(), found.values, strict=True):
+        if quantity.is_rate and quantity.integrated:
+            value = with_noise(study.model, quantity, value)
+        rows.append(
+            ReferenceRow(observable=name, spectral_gap=gap, gap_error=gap_error, **vars(value))
+        )
+    return rows, solution
+
+
+def _derived(study: ModelStudy, own: list[ReferenceRow]) -> list[ReferenceRow]:
+    @cache
+    def rows_at(shift: Shift) -> dict[str, ReferenceRow]:
+        return {row.observable: row for row in (_plain(study.at(shift))[0] if shift else own)}
+
+    found = []
+    for name, derived in study.solved.items():
+        row = ReferenceRow(
+            observable=name, spectral_gap=own[0].spectral_gap, gap_error=own[0].gap_error
+        )
+        atoms = list(derived.atoms.values())
+        # What fails for the study's own model is not tried at the shifted ones.
+        if not (status := missing_atom([rows_at(())[a.name] for a in atoms], atoms)):
+            parts = [rows_at(atom.shift)[atom.name] for atom in atoms]
+            mean, error, status = combined(derived, parts)
+            row = replace(
+                row, mean=mean, error=error, source=parts[0].source if status == OK else None
+            )
+        found.append(replace(row, status=status))
+    return found
+
+
+def _bins(study: ModelStudy, solution: Solution | None) -> Iterator[HistogramRow]:
+    """Only their references, under no method."""
+    with suppress(Unavailable):
+        require_solvable(study)
+        for histogram in study.histograms:
+            edges, densities = (
+                histogram.edges.tolist(),
+                bin_densities(study.model, histogram, solution),
+            )
+            for low, high, density in zip(edges, edges[1:], densities.tolist(), strict=False):
+                yield HistogramRow(
+                    method=MethodKey("", ""),
+                    step=0.0,
+                    observable=histogram.observable,
+                    low=low,
+                    high=high,
+                    reference=density,
+                )
+
+
+def _model_row(study: ModelStudy, rows: list[ReferenceRow], solution: Solution | None) -> ModelRow:
+    hormander = check_hormander(study.model)
+    status = next((row.status for row in rows if row.status.cause is not Cause.NO_MEAN), OK)
+    solved = solution or any(row.source == "quadrature" for row in rows)
     unique = True if solved or (hormander.depth == 0 and study.model.on_torus) else None
     if status.cause is Cause.NOT_ERGODIC:
         unique = False
-    model = ModelRow(
+    return ModelRow(
         holds=hormander.holds and unique is not False,
         bracket_depth=hormander.depth,
         unique_measure=unique,
@@ -57,13 +125,6 @@ def _solve(study: ModelStudy) -> tuple[ModelRow, list[ReferenceRow], list[FieldR
         description=hormander.description,
         status=status if status.faults_model or unique is None else OK,
     )
-    gap, gap_error = (solution.spectral_gap, solution.gap_error) if solution else (math.nan,) * 2
-    rows = [
-        ReferenceRow(observable=name, spectral_gap=gap, gap_error=gap_error, **vars(value))
-        for name, value in zip(study.observables, values, strict=True)
-    ]
-    names = [row.observable for row in rows if row.status.cause is not Cause.NO_MEAN]
-    return model, rows, list(_fields(study, names, solution)) if solution else []
 
 
 def _fields(study: ModelStudy, names: list[str], solution: Solution) -> Iterator[FieldRow]:
@@ -75,7 +136,13 @@ def _fields(study: ModelStudy, names: list[str], solution: Solution) -> Iterator
     points = np.array(np.meshgrid(*lines, indexing="ij")).reshape(d, -1)
     depth, width = (len(lines[2]), lines[2][1] - lines[2][0]) if d == 3 else (1, 1.0)
     density = solution.density_at(points).reshape(-1, depth)
-    for i, name in enumerate(names[:_PLOTTED]):
+    shown = [(i, name) for i, name in enumerate(names) if name in study.observables]
+    if not shown:  # The density is wanted all the same.
+        nothing = np.full(len(density), np.nan)
+        yield from _field_rows(
+            study.observables[0], density.sum(axis=1) * width, nothing, points[:2, ::depth]
+        )
+    for i, name in shown[:_PLOTTED]:
         psi = solution.psi_at(i, points).reshape(-1, depth)
         with np.errstate(all="ignore"):
             known = density * ~np.isnan(psi)

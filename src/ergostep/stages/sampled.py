@@ -20,6 +20,8 @@ def with_sampled(
         return solved
     if not (study.wants_reference and study.model.gibbs) or solved.status.faults_model:
         return solved
+    if study.is_dynamic(solved.observable):
+        return solved
     keys = [method.key for method in study.methods if method.scheme.unbiased]
     rows = [r for r in averages if r.method in keys and r.observable == solved.observable]
     sound = [estimate_of(row) for row in rows if row.status == OK and row.std_error > 0]

@@ -10,7 +10,7 @@ from ergostep.engines.reader import block_sums, open_series
 from ergostep.errors import StudyError
 from ergostep.estimate.average import Average, average, pool
 from ergostep.estimate.blocks import transient_blocks
-from ergostep.records import AverageRow, BlockingRow, CostRow
+from ergostep.records import AverageRow, BlockingRow, CostRow, HistogramRow
 from ergostep.simulate.run import block_edges, count_steps
 from ergostep.stages.averages import blocking_rows, with_average
 from ergostep.study.study import SeriesFile, SeriesStudy
@@ -50,6 +50,7 @@ def write_series_averages(study: SeriesStudy, folder: Path) -> None:
             blocking += blocking_rows(row, parts[0], first.interval)
     write_table(folder, AverageRow, averages, study.provenance)
     write_table(folder, BlockingRow, blocking, study.provenance)
+    write_table(folder, HistogramRow, [], study.provenance)
     write_table(folder, CostRow, [], study.provenance)
 
 

@@ -5,18 +5,20 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 from ergostep import limits
 from ergostep.errors import StudyError, suggest
 from ergostep.formula.expression import Expr
 from ergostep.formula.parser import FormulaError
-from ergostep.quantities.quantity import Quantity
+from ergostep.quantities.derived import Shift
 from ergostep.study.data import data_path
 from ergostep.study.document import Document, parse_document, read_text
+from ergostep.study.histograms import pilot_values, resolve_histograms
 from ergostep.study.methods import are_entrywise, resolve_methods
 from ergostep.study.model import Builder
+from ergostep.study.observables import Observables
 from ergostep.study.schema import DataSpec, SeriesSpec, StudySpec
 from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
 from ergostep.study.validate import validate
@@ -106,12 +108,7 @@ def _resolve(file: StudyFile, data: object) -> AnyStudy:
 
 
 def _at_point(document: Document, spec: StudySpec, point: dict[str, float]) -> StudySpec:
-    shorthand = {
-        None: [],
-        "overdamped": ["beta", "friction"],
-        "langevin": ["beta", "friction", "mass"],
-    }
-    known = [*spec.model.parameters, *shorthand[spec.model.kind]]
+    known = [*spec.model.parameters, *spec.model.constants]
     parameters, changes = dict(spec.model.parameters), {}
     for key, value in point.items():
         if key not in known:
@@ -137,38 +134,49 @@ def _builder(file: StudyFile, document: Document, spec: StudySpec) -> Builder:
 
 def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
     _check_lengths(document, spec)
-    builder = _builder(file, document, spec)
-    model, scope, quantities = builder.model, builder.scope, {}
-    for name, entry in spec.observables.items():
-        document.require_label(("observables", name), name)
-        with scope.at("observables", name):
-            function = builder.function(entry.formula)
-        with scope.at("observables", name, "mean"):
-            mean = scope.constant(entry.mean) if entry.mean else None
-        with scope.at("observables", name, "psi"):
-            quantities[name] = Quantity(
-                function, mean, builder.function(entry.psi) if entry.psi else None
-            )
-    if model.period and spec.steps[0] > model.period / 2:
+
+    @cache
+    def builder_at(shift: Shift) -> Builder:
+        return _builder(file, document, _at_point(document, spec, dict(shift)))
+
+    def study_at(shift: Shift) -> ModelStudy:
+        builder, quantities = builder_at(shift), found.quantities(shift)
+        model, names = builder.model, builder.scope.arithmetic.names
+        return ModelStudy(
+            file=file,
+            document=document,
+            burn_in=spec.burn_in,
+            confidence=spec.confidence,
+            written=spec,
+            model=model,
+            observables=list(quantities),
+            quantities=quantities,
+            methods=resolve_methods(document, spec.schemes, model, names),
+            steps=spec.steps,
+            time=spec.time,
+            replicas=spec.replicas,
+            seed=spec.seed,
+            wants_reference=spec.reference,
+            control_variates=spec.control_variates,
+            claims=list(spec.claims),
+            warnings=builder.warnings,
+        )
+
+    found, period = Observables(spec, builder_at), builder_at(()).model.period
+    if period and spec.steps[0] > period / 2:
         raise document.error(("steps",), "has a step of over half the period. Drop it.")
-    methods = resolve_methods(document, spec.schemes, model, scope.arithmetic.names)
-    return ModelStudy(
-        file=file,
-        document=document,
-        burn_in=spec.burn_in,
-        confidence=spec.confidence,
-        written=spec,
-        model=model,
-        quantities=quantities,
-        methods=methods,
-        steps=spec.steps,
-        time=spec.time,
-        replicas=spec.replicas,
-        seed=spec.seed,
-        wants_reference=spec.reference,
-        control_variates=spec.control_variates,
-        claims=list(spec.claims),
-        warnings=builder.warnings,
+    if spec.claims and not found.plain:
+        raise document.error(("claims",), "need an observable that is a plain mean. Add one.")
+    study = study_at(())
+    plain = {name: quantity.function for name, quantity in found.plain.items()}
+    sample = partial(pilot_values, study.methods[0].chain, spec.steps[len(spec.steps) // 2])
+    return replace(
+        study,
+        observables=list(spec.observables),
+        derived=found.sampled,
+        solved=found.solved,
+        shifted={shift: study_at(shift) for shift in found.deriver.functions if shift},
+        histograms=resolve_histograms(document, spec.histograms, plain, sample),
     )
 
 
@@ -188,6 +196,8 @@ def _check_lengths(document: Document, spec: StudySpec) -> None:
 
 def function_of(study: ModelStudy, formula: str) -> Expr:
     """An observable's function, by its name, or that of any other formula in the state."""
+    if formula in study.derived:
+        raise StudyError(f"{formula!r} is no plain mean, so it has no Poisson equation of its own.")
     if formula in study.quantities:
         return study.quantities[formula].function
     try:

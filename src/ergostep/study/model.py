@@ -69,7 +69,9 @@ class Builder:
         self.model = self._in_potential() if spec.kind else self._from_coefficients()
 
     def function(self, text: str) -> Expr:
-        expr = self.scope.expression(text)
+        return self.checked(self.scope.expression(text))
+
+    def checked(self, expr: Expr) -> Expr:
         self.checker.require_function(expr, poles=self._poles)
         return expr
 

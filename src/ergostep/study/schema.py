@@ -176,9 +176,14 @@ class ModelSpec(Section):
     mass: ByPosition = "1"
     """The mass of Langevin dynamics: one, or one for each position."""
 
+    @property
+    def constants(self) -> list[str]:
+        """The keys that can be varied as a parameter can."""
+        return ["beta", "friction", "mass"][: {None: 0, "overdamped": 2, "langevin": 3}[self.kind]]
+
 
 class ObservableSpec(Section):
-    """A function of the state, whose long-run mean is wanted."""
+    """A function of the state, whose long-run mean is wanted, or a formula such as var(x)."""
 
     shorthand = "formula"
     formula: Formula
@@ -237,7 +242,36 @@ def _claims(value: Any) -> list[Any]:
     return [keyword(name) for name in listed(value)]
 
 
+class HistogramSpec(Section):
+    """The distribution of an observable."""
+
+    range: tuple[Number, Number] | None = None
+    """Its lowest and highest value. Left out, a short pilot finds them."""
+    bins: Count = Field(default=40, le=limits.BINS)
+    """How many bins of equal width."""
+
+    @field_validator("range")
+    @classmethod
+    def _rising(cls, ends: tuple[float, float] | None) -> tuple[float, float] | None:
+        if ends and not ends[0] < ends[1]:
+            raise ValueError("is no range. Write [low, high], with low below high.")
+        return ends
+
+
+def _histograms(value: Any) -> Any:
+    """A name alone, or a list of names, takes the defaults."""
+    names = value if isinstance(value, dict) else dict.fromkeys(map(str, listed(value)))
+    return {name: entry or {} for name, entry in names.items()}
+
+
 class CommonSpec(Section):
+    histograms: Annotated[
+        dict[str, HistogramSpec],
+        BeforeValidator(
+            _histograms, json_schema_input_type=dict[str, HistogramSpec | None] | list[str] | str
+        ),
+    ] = Field(default={}, max_length=limits.HISTOGRAMS)
+    """The observables whose distributions are wanted."""
     burn_in: NotNegative | None = None
     """The time discarded first. Left out, it is chosen from the spectral gap or the data."""
     confidence: Number = Field(default=0.95, ge=0.5, lt=1)

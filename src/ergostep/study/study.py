@@ -6,6 +6,8 @@ from typing import Any
 
 from ergostep.formula.expression import Expr
 from ergostep.model.sde import Model
+from ergostep.quantities.derived import Derived, Shift
+from ergostep.quantities.histogram import Histogram
 from ergostep.quantities.quantity import Quantity
 from ergostep.records import MethodKey
 from ergostep.schemes.scheme import Method
@@ -42,6 +44,13 @@ class _Study:
     confidence: float
     warnings: list[str] = field(default_factory=list)
     """About the file itself."""
+    observables: list[str]
+    derived: dict[str, Derived] = field(default_factory=dict)
+    """Those observables that are no plain means."""
+    histograms: list[Histogram] = field(default_factory=list)
+
+    def is_dynamic(self, observable: str) -> bool:
+        return observable in self.derived and self.derived[observable].dynamic
 
     @property
     def name(self) -> str:
@@ -54,7 +63,11 @@ class ModelStudy(_Study):
     """The keys as the file has them, to show or to copy. Nothing is computed from these."""
     model: Model
     quantities: dict[str, Quantity]
-    """By the name of the observable."""
+    """The plain observables, and then the parts of the derived ones, by name."""
+    solved: dict[str, Derived] = field(default_factory=dict)
+    """As `derived`, with the smaller differences that a solver takes."""
+    shifted: dict[Shift, "ModelStudy"] = field(default_factory=dict)
+    """The plain studies at other values of the parameters, which responses need."""
     methods: list[Method]
     steps: list[float]
     """From the largest down."""
@@ -69,9 +82,13 @@ class ModelStudy(_Study):
     def keys(self) -> list[MethodKey]:
         return [method.key for method in self.methods]
 
-    @property
-    def observables(self) -> list[str]:
-        return list(self.quantities)
+    def at(self, shift: Shift) -> "ModelStudy":
+        return self.shifted[shift] if shift else self
+
+    def method_like(self, other: Method) -> Method:
+        """The same scheme, applied to this study's model."""
+        own = (m for m in self.methods if m.key == other.key)
+        return next(own, None) or other.scheme.apply(self.model, other.noise, other.boundary)
 
     @property
     def functions(self) -> list[Expr]:
@@ -101,7 +118,6 @@ class SeriesFile:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesStudy(_Study):
     written: SeriesSpec
-    observables: list[str]
     files: list[SeriesFile]
     declared_order: int | None
 

@@ -1,0 +1,75 @@
+"""How often the 95% intervals of derived quantities cover the scheme's exact values."""
+
+import argparse
+import math
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks import inline
+from benchmarks.calibrate import Score, score
+from benchmarks.table import show_header, show_row
+from ergostep.records import AverageRow, ExactRow, HistogramRow
+from ergostep.tables import Tables
+
+_STUDY = {
+    "model": {
+        "kind": "overdamped",
+        "state": {"x": "2*pi"},
+        "potential": "-cos(x) - tilt*x",
+        "parameters": {"tilt": 0.5},
+    },
+    "observables": {
+        "variance": "var(cos(x))",
+        "ratio": "mean(sin(x))/mean(cos(x))",
+        "velocity": "velocity(x)",
+        "diffusivity": "diffusivity(x)",
+        "Green-Kubo": "green_kubo(cos(x))",
+        "response": "response(velocity(x), tilt)",
+        "c": "cos(x)",
+        "a histogram's bin": "(cos(x) >= 0)*(cos(x) < 0.5)/0.5",
+    },
+    "histograms": {"c": {"range": [0, 0.5], "bins": 1}},
+    "steps": 0.25,
+    "burn_in": 20,
+}
+SIZES = {
+    "64 replicas": {"replicas": 64, "time": 250},
+    "one trajectory": {"replicas": 1, "time": 16_000},
+}
+
+
+def _scores(seeds: int, size: str) -> dict[str, Score]:
+    study, rows, bins = inline.study_of(_STUDY | SIZES[size]), [], []
+    with TemporaryDirectory() as name:
+        inline.solve(study, folder := Path(name))
+        truths = {row.observable: row.mean for row in Tables(folder)(ExactRow)}
+        for seed in range(seeds):
+            inline.estimate(replace(study, seed=seed), folder, folder)
+            rows += Tables(folder)(AverageRow)
+            bins += Tables(folder)(HistogramRow)
+    *names, _, last = study.observables
+    found = {n: score([r for r in rows if r.observable == n], [truths[n]] * seeds) for n in names}
+    kept = np.array([(b.density - truths[last], b.std_error) for b in bins if b.status.trusted])
+    misses, errors = np.abs(kept).T
+    width = math.sqrt(np.mean(errors**2) / np.mean(misses**2))
+    return found | {last: Score(1 - len(kept) / seeds, float(np.mean(misses < 2 * errors)), width)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=1000)
+    seeds = parser.parse_args().seeds
+    show_header(f"Quantities, over {seeds:,} seeds: flagged / covered / width", "quantity", *SIZES)
+    with ProcessPoolExecutor(2) as pool:
+        columns = list(pool.map(partial(_scores, seeds), SIZES))
+    for name in columns[0]:
+        show_row([name, *(" / ".join(column[name].cells()) for column in columns)])
+
+
+if __name__ == "__main__":
+    main()

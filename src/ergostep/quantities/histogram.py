@@ -1,0 +1,32 @@
+"""A histogram. Each bin's density is the mean of an indicator, over the bin's width."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ergostep.formula.expression import Expr, apply, wrap
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    observable: str
+    function: Expr
+    edges: np.ndarray
+
+    @property
+    def below(self) -> dict[str, Expr]:
+        """An accumulator for each edge, by name. A bin's count is the difference of two."""
+        return {
+            f"(below {self.observable} {k})": apply("less", self.function, wrap(edge))
+            for k, edge in enumerate(self.edges.tolist())
+        }
+
+
+def round_range(values: np.ndarray) -> tuple[float, float]:
+    """A little wider than nearly all of the values, at round numbers."""
+    low, high = np.quantile(values[np.isfinite(values)], [2e-4, 1 - 2e-4])
+    width = high - low or abs(high) or 1.0
+    unit = 10.0 ** math.floor(math.log10(width / 5))
+    ends = math.floor((low - 0.03 * width) / unit), math.ceil((high + 0.03 * width) / unit)
+    return float(f"{ends[0] * unit:.15g}"), float(f"{ends[1] * unit:.15g}")

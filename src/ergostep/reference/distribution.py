@@ -1,0 +1,52 @@
+"""The density in each bin of a histogram, under the SDE's stationary law."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+from scipy.special import ndtr
+
+from ergostep.formula.unroll import degree
+from ergostep.model.sde import Model
+from ergostep.quantities.histogram import Histogram
+from ergostep.reference.linear import is_linear, solve_linear
+from ergostep.reference.scalar import solve_scalar
+from ergostep.reference.separate import separated_means
+from ergostep.reference.solution import Solution
+from ergostep.status import Unavailable, contained
+
+_SECONDS = 60
+
+
+def bin_densities(model: Model, histogram: Histogram, solution: Solution | None) -> np.ndarray:
+    """NaN where they cannot be had."""
+    with suppress(Unavailable), contained():
+        return np.maximum(np.diff(_below(model, histogram, solution)), 0) / np.diff(histogram.edges)
+    return np.full(len(histogram.edges) - 1, np.nan)
+
+
+def _below(model: Model, histogram: Histogram, solution: Solution | None) -> np.ndarray:
+    phi, indicators = histogram.function, list(histogram.below.values())
+    if is_linear(model) and degree([phi], dict.fromkeys(model.state, 1)) == 1:
+        (mean,) = solve_linear(model, [phi]).mean
+        (variance,) = solve_linear(model, [(phi - float(mean)) ** 2]).mean
+        return ndtr((histogram.edges - mean) / variance**0.5)
+    if model.dimension == 1:
+        return solve_scalar(model, indicators).mean
+    if solution and model.dimension <= 3:
+        from scipy.stats import qmc  # It is slow to load.
+
+        # Sobol's points, over a box with room for the tails. It gives three or four digits.
+        low, high = np.array(solution.plot_lines(2)).T
+        room = np.where([bool(space.period) for space in model.spaces], 0, 0.2 * (high - low))
+        low, high = np.maximum(low - room, model.walls[0]), np.minimum(high + room, model.walls[1])
+        shares = qmc.Sobol(model.dimension, seed=0).random_base2(20 - model.dimension)
+        points = qmc.scale(shares, low, high).T
+        mass, values = solution.density_at(points), model.at([phi], points)[0]
+        bins = np.searchsorted(histogram.edges, values, "right")
+        return np.cumsum(np.bincount(bins, mass, len(indicators) + 1))[:-1] / mass.sum()
+    began = time.process_time()
+    ((middle, _),) = separated_means(model, [indicators[len(indicators) // 2]])
+    if np.isnan(middle) or (time.process_time() - began) * len(indicators) > _SECONDS:
+        return np.full(len(indicators), np.nan)
+    return np.array(separated_means(model, indicators))[:, 0]

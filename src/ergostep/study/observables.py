@@ -1,0 +1,146 @@
+"""The `observables` of a model's study, and the shifted models that they need."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ergostep.errors import StudyError, suggest
+from ergostep.formula.derivative import along
+from ergostep.formula.expression import Expr, substitute, symbols_of
+from ergostep.formula.parser import FormulaError, parse
+from ergostep.formula.unroll import degree
+from ergostep.quantities.derived import Derived, Deriver, Shift, is_derived
+from ergostep.quantities.quantity import Quantity
+from ergostep.reference.landscape import landscape_of
+from ergostep.study.model import Builder
+from ergostep.study.schema import StudySpec
+
+# A response's differences change the coefficients by this share. A solver's are smaller again.
+_CHANGE, _FOR_SOLVERS = 0.04, 0.05
+
+
+class _ModelSource:
+    def __init__(self, builder_at: Callable[[Shift], Builder], shift: Shift) -> None:
+        self.builder_at, self.shift, self.builder = builder_at, shift, builder_at(shift)
+        self.model, self.arithmetic = self.builder.model, self.builder.scope.arithmetic
+        self.function, self.parameter = self.builder.checked, cache(self._parameter)
+
+    def rate(self, expr: Expr) -> Expr:
+        model = self.model
+        circles = [x for x, s in zip(model.state, model.spaces, strict=True) if s.period]
+        if (
+            expr.uniform
+            or not symbols_of([expr]) <= set(circles)
+            or degree([expr], dict.fromkeys(circles, 1)) > 1
+        ):
+            raise FormulaError(
+                "velocity and diffusivity take a periodic coordinate, or a sum of such. One that "
+                "is confined has neither. For a free particle, give the coordinate any period."
+            )
+        return along([expr], dict(zip(model.state, model.rates, strict=True)))[0]
+
+    @np.errstate(all="ignore")
+    def typical(self, function: Expr) -> float:
+        """Its value where the start comes to rest, if that is large next to its changes there."""
+        land = landscape_of(self.model)
+        rest = land.settle(land.start + 1e-3)
+        rest = rest if np.isfinite(rest).all() else land.start
+        moves = 0.1 * np.random.default_rng(0).normal(size=(land.count, 15))
+        points = land.physical(rest + moves)
+        points[land.count :] = self.model.sample(15)[land.count :]
+        return round_offset(self.model.at([function], points)[0])
+
+    def _parameter(self, name: str) -> tuple[float, float]:
+        spec, scope = self.builder.spec, self.builder.scope
+        known = [*spec.parameters, *spec.constants]
+        if name not in known:
+            hint = suggest(name, known) if known else "Declare it under `model: parameters`."
+            raise FormulaError(f"'{name}' is not a parameter of the model. {hint}")
+        if not isinstance(given := spec.parameters.get(name) or getattr(spec, name), str):
+            raise FormulaError(
+                f"'{name}' has many values. Scale them by a parameter, and use that."
+            )
+        value = float(scope.constant(given))
+        change = 1e-3 * abs(value) or 1e-3
+        # By trial, since a parameter that is 0 does not show its own unit.
+        for _ in range(12):
+            effect = self._effect(name, value + change)
+            if not effect or 0.5 < effect / _CHANGE < 2:
+                break
+            change *= float(np.clip(_CHANGE / effect, 1e-6, 1e6)) if effect < math.inf else 1e-3
+        if not effect or (value and self._effect(name, value - 2 * change) > 8 * _CHANGE):
+            change = min(change if effect else math.inf, _CHANGE * (abs(value) or 1.0))
+        if max(self._effect(name, value + k * change) for k in (-2, 2)) == math.inf:
+            raise FormulaError(
+                f"the model is not valid on both sides of {name} = {value:g}, or its periods "
+                "change, so there is no derivative."
+            )
+        return value, float(f"{change:.1g}")
+
+    def _effect(self, name: str, value: float) -> float:
+        """How far the drift and the noise change, next to their own sizes."""
+        try:
+            other = self.builder_at(tuple(sorted((dict(self.shift) | {name: value}).items()))).model
+        except StudyError:
+            return math.inf
+        model, lengths = self.model, self.model.units.lengths[:, None]
+        if other.period != model.period or other.dimension != model.dimension:
+            return math.inf
+        points = model.sample(32, lengths[:, 0] / 2)
+        (f, a), (g, b) = (
+            np.split(m.at([*m.drift, *m.variances], points), 2) for m in (model, other)
+        )
+        pairs = (g - f, np.abs(f) + a / (2 * lengths)), (b - a, a)
+        with np.errstate(all="ignore"):
+            shares = [
+                np.nanmean(np.abs(d), axis=1) / np.nanmedian(size, axis=1) for d, size in pairs
+            ]
+        return float(np.nan_to_num(shares, posinf=0).max())
+
+
+def round_offset(values: np.ndarray) -> float:
+    """Their centre, in whole spreads, so that its last digits rename no run. 0 if it is small."""
+    values = values[np.isfinite(values)]
+    if not values.size or not abs(centre := float(np.median(values))) > 30 * np.ptp(values):
+        return 0.0
+    unit = 2.0 ** math.ceil(math.log2(np.ptp(values) or 1e-9 * abs(centre)))
+    return round(centre / unit) * unit
+
+
+class Observables:
+    def __init__(self, spec: StudySpec, builder_at: Callable[[Shift], Builder]) -> None:
+        self.builder_at, self.plain = builder_at, dict[str, Quantity]()
+        self.sampled: dict[str, Derived] = {}
+        self.solved: dict[str, Derived] = {}
+        self.deriver = Deriver(cache(lambda shift: _ModelSource(builder_at, shift)))
+        builder = builder_at(())
+        scope = builder.scope
+        for name, entry in spec.observables.items():
+            scope.document.require_label(("observables", name), name)
+            with scope.at("observables", name, "mean"):
+                mean = scope.constant(entry.mean) if entry.mean else None
+            with scope.at("observables", name):
+                if is_derived(term := parse(entry.formula), scope.arithmetic.names):
+                    if entry.psi or entry.mean:
+                        raise FormulaError("is no plain mean, so it takes no `psi` or `mean`.")
+                    self.sampled[name] = self.deriver(term)
+                    self.solved[name] = self.deriver(term, _FOR_SOLVERS)
+                    continue
+                function = builder.function(entry.formula)
+            with scope.at("observables", name, "psi"):
+                psi = builder.function(entry.psi) if entry.psi else None
+            self.plain[name] = Quantity(function, mean, psi)
+
+    def quantities(self, shift: Shift) -> dict[str, Quantity]:
+        model, deriver = self.builder_at(shift).model, self.deriver
+        found = {} if shift else dict(self.plain)
+        for name, summand in deriver.functions[shift].items():
+            (function,) = substitute([summand], dict(zip(model.rates, model.drift, strict=True)))
+            found[name] = Quantity(
+                function,
+                along_path=summand if name in deriver.raw else None,
+                integrated=name in deriver.integrated,
+            )
+        return found
