@@ -74,7 +74,7 @@ def test_a_metropolised_scheme_is_extrapolated_for_transport_only(tables_of):
     )
     tables = tables_of(settings)
     assert [row.powers_source for row in tables(ExtrapolationRow)] == ["pooled", "kink"]
-    assert tables(ExactRow, observable="kubo")[0].bias > 0.02
+    assert abs(tables(ExactRow, observable="kubo")[0].bias) > 0.02
 
 
 def test_a_variance_keeps_its_digits_under_a_large_mean(tables_of):

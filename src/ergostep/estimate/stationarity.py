@@ -36,8 +36,16 @@ def heavy_tail(means: np.ndarray) -> float | None:
     """xi, if it is clearly over 1/2. `means` is indexed [replica, block].
 
     A rare, bounded event also stands far out from the bulk. Unlike a power law, it does not do so
-    again among the very largest values.
+    again among the very largest values. A high power of a Gaussian does, and unlike a power law it
+    does not in longer blocks.
     """
+    shape = _pareto_shape(means)
+    if shape and means.size >= _STRETCHES * 2000 and means.shape[1] >= 4 * _STRETCHES:
+        return _pareto_shape(means.reshape(len(means), -1, _STRETCHES).mean(axis=2), 0.0) and shape
+    return shape
+
+
+def _pareto_shape(means: np.ndarray, margin: float = 1.0) -> float | None:
     late = means[:, means.shape[1] // 4 :].ravel()  # A transient is no tail.
     sizes = np.sort(np.abs(late - np.median(late)))
     count, shapes = min(3 * math.isqrt(len(sizes)), len(sizes) // 5), []
@@ -47,7 +55,7 @@ def heavy_tail(means: np.ndarray) -> float | None:
         if len(excesses) < _LEAST_TAIL:
             return None
         shapes.append(tail_shape(excesses / excesses[-1]))
-    return shapes[0] if shapes[0] > 0.5 + 1 / math.sqrt(count) and shapes[1] > 0.3 else None
+    return shapes[0] if shapes[0] > 0.5 + (2 * margin - 1) / math.sqrt(count) and shapes[1] > 0.3 else None
 
 
 def is_spreading(means: np.ndarray) -> bool:
