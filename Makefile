@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: study paper test test-cluster test-browser lint bench calibrate schema
+.PHONY: study paper test test-cluster test-browser test-engines lint bench calibrate schema
 
 study: .venv/run.ready
 	$(BIN)/ergostep run $$(sed -n 's/^  - //p' config/config.yaml) --cores $(CORES)
@@ -19,6 +19,9 @@ test-cluster: .venv/dev.ready
 
 test-browser: .venv/dev.ready
 	$(BIN)/pytest -m browser
+
+test-engines: .venv/engines.ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m engines --numprocesses 2
 
 lint: .venv/dev.ready
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ dependencies:
       - pandas==3.1.2
       - pyarrow==26.0.1
       - pydantic==2.14.4
+      - pyedr==0.8.0
       - pygments==2.21.0
       - pyyaml==6.0.5
       - scipy==1.17.1

@@ -20,7 +20,7 @@ from ergostep.estimate.blocks import Estimate
 from ergostep.records import AverageRow, ExactRow, MethodKey
 from ergostep.simulate.kernel import batches
 from ergostep.stages.averages import with_average
-from ergostep.stages.series import average_series
+from ergostep.stages.trajectory import average_series
 from ergostep.status import OK, Cause, Status
 from ergostep.study.runs import ladders_of
 from ergostep.tables import read_rows

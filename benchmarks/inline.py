@@ -13,6 +13,7 @@ from ergostep.stages.budget import write_budget
 from ergostep.stages.exact import write_method
 from ergostep.stages.extrapolation import write_extrapolation
 from ergostep.stages.reference import write_reference
+from ergostep.stages.safe import write_safe_steps
 from ergostep.stages.series import write_series_averages
 from ergostep.stages.simulation import simulate_shard
 from ergostep.study.document import as_yaml
@@ -57,3 +58,4 @@ def estimate(study: AnyStudy, folder: Path, cache: Path) -> None:
             path.unlink()
     write_extrapolation(study, folder)
     write_budget(study, folder)
+    write_safe_steps(study, folder)

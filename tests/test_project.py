@@ -19,11 +19,13 @@ from ergostep.schemes.catalogue import SCHEMES
 from ergostep.status import Cause
 from ergostep.study.schema import (
     DataSpec,
+    EngineSpec,
     FileSpec,
     ModelSpec,
     ObservableSpec,
     SchemeSpec,
     SeriesSpec,
+    SimulatorSpec,
     StudySpec,
 )
 from tests.command import ROOT
@@ -75,7 +77,7 @@ def test_the_published_schema_is_current():
 
 @pytest.mark.parametrize(
     "path",
-    [*sorted(ROOT.glob("config/*/*.yaml")), ROOT / "config/template.yaml"],
+    [*sorted(ROOT.glob("config/*/**/*.yaml")), ROOT / "config/template.yaml"],
     ids=lambda p: p.stem,
 )
 def test_shipped_studies_are_valid_and_match_the_schema(path):
@@ -95,7 +97,12 @@ def test_the_manual_has_every_key_limit_scheme_and_column():
     assert not missing("study-file.md", [f"`{key}`" for s in sections for key in s.model_fields])
     assert not missing("models.md", [f"`{key}`" for key in DataSpec.model_fields])
     assert not missing(
-        "series.md", [f"`{key}`" for s in (SeriesSpec, FileSpec) for key in s.model_fields]
+        "series.md",
+        [
+            f"`{key}`"
+            for s in (SeriesSpec, FileSpec, EngineSpec, SimulatorSpec)
+            for key in s.model_fields
+        ],
     )
     sizes = [value for name, value in vars(limits).items() if name.isupper()]
     assert not missing("study-file.md", [f"{size:,}" for size in sizes])

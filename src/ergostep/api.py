@@ -91,7 +91,9 @@ class Study:
     def name(self) -> str:
         return self._file.stem
 
-    def run(self, out: str | Path = ".", *, cores: int | None = None) -> Results:
+    def run(
+        self, out: str | Path = ".", *, cores: int | None = None, allow_commands: bool = False
+    ) -> Results:
         """As `ergostep run` does, in a process of its own. Finished work is not redone."""
         if cores is not None and cores < 1:
             raise ValueError(f"cores must be 1 or more, not {cores}")
@@ -100,6 +102,7 @@ class Study:
         if self._path is None:
             write_text(path, self._file.text)
         command = [sys.executable, "-m", "ergostep", "run", str(path), "--out", str(out)]
+        command += ["--allow-commands"] * allow_commands
         done = subprocess.run(
             [*command, "--cores", str(cores or "all")], capture_output=True, text=True
         )

@@ -43,14 +43,21 @@ def _parser() -> argparse.ArgumentParser:
             name, help=text, description=text, epilog=epilog, allow_abbrev=False
         )
 
-    add("init", "write a commented study file that runs as it is").add_argument(
-        "name", metavar="NAME"
+    init = add("init", "write a commented study file that runs as it is")
+    init.add_argument("name", metavar="NAME", nargs="?", default="study")
+    init.add_argument(
+        "--engine",
+        choices=["lammps", "gromacs", "openmm"],
+        help="a study that drives this simulator",
     )
     check = add("check", "validate a study, and show its model and the work it will take")
     check.add_argument("studies", nargs="+", type=Path, metavar="STUDY.yaml")
     passed = "Arguments after -- go to Snakemake, as in: -- --dry-run"
     run = add("run", "run studies, and write their tables and reports", passed)
     run.add_argument("studies", nargs="+", type=Path, metavar="STUDY.yaml")
+    run.add_argument(
+        "--allow-commands", action="store_true", help="let a study run its simulator's command"
+    )
     for command in (run, add("paper", "check each result of the theory by measurement", passed)):
         command.add_argument(
             "--out",

@@ -179,6 +179,15 @@ class ExtrapolationRow(Row, table="extrapolation"):
     status: Status = OK
 
 
+class SafeStepRow(Row, table="safe_step"):
+    method: MethodKey
+    observable: str
+    tolerance: float = nan
+    step: float = nan
+    note: str | None = None
+    status: Status = OK
+
+
 class BudgetRow(Row, table="budget"):
     method: MethodKey
     step: float
@@ -234,5 +243,6 @@ SWEEP_TABLES = (
     "expansion",
     "budget",
     "histogram",
+    "safe_step",
 )
 """Those that a sweep joins over its points."""

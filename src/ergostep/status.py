@@ -51,6 +51,13 @@ class Cause(Enum):
         Trust.DOUBTFUL,
         "the observable's spread grows throughout the run, so it may have no stationary law",
     )
+    DRIFTS = "drifts", Trust.DOUBTFUL, "the observable has a steady trend, and so no long-run mean"
+    NO_SAMPLES = "no samples", Trust.DOUBTFUL, "the column does not hold samples of one quantity"
+    UNSETTLED = (
+        "unsettled",
+        Trust.DOUBTFUL,
+        "the averages are too noisy to show any step to be safe",
+    )
     STIFF = "stiff", Trust.DOUBTFUL, "the steps do not resolve the model's fastest motion"
     RARELY_ACCEPTS = (
         "rarely accepts",

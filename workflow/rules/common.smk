@@ -106,6 +106,15 @@ def shard_runtime(wildcards, attempt):
     return attempt * math.ceil(5 + 8 * shard_seconds(wildcards) / 60)
 
 
+def engine_run(wildcards):
+    return JOBS.engine_runs[wildcards.key]
+
+
+def engine_runtime(wildcards, attempt):
+    timeout = engine_run(wildcards).timeout
+    return math.ceil(timeout / 60) + 5 if timeout else attempt * 240
+
+
 def grid_memory(study, attempt):
     dimension = study.model.dimension if hasattr(study, "model") else 0
     return attempt * (2000 if dimension in (2, 3) else 800)

@@ -4,6 +4,7 @@ rule average_blocks:
         stamp=stamp("study"),
         solved=solved(),
         shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
+        outcomes=lambda wildcards: entry(wildcards).outcomes,
     output:
         tables("averages", "blocking", "cost", "histogram", "reference"),
     log:
@@ -26,7 +27,7 @@ rule extrapolate_steps:
     input:
         tables("averages", "reference", "exact", "expansion", "conditions"),
     output:
-        tables("extrapolation", "budget"),
+        tables("extrapolation", "budget", "safe_step"),
     log:
         "work/logs/studies/{study}/extrapolation.log",
     priority: 10**9

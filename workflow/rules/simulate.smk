@@ -39,3 +39,20 @@ rule simulate_shard:
         reference=shard_reference,
     script:
         "../scripts/simulate_shard.py"
+
+
+rule run_simulator:
+    output:
+        "work/runs/{key}/outcome.json",
+    log:
+        "work/logs/runs/{key}.log",
+    conda:
+        ENVIRONMENT
+    threads: lambda wildcards: engine_run(wildcards).threads
+    resources:
+        mem_mb=lambda wildcards, attempt: attempt * 2000 * engine_run(wildcards).threads,
+        runtime=engine_runtime,
+    params:
+        run=engine_run,
+    script:
+        "../scripts/run_simulator.py"

@@ -1,5 +1,6 @@
 """`ergostep check`."""
 
+import shlex
 from argparse import Namespace
 
 from ergostep.formula.expression import walk
@@ -34,15 +35,32 @@ def check(arguments: Namespace) -> None:
 
 
 def _show_series(study: SeriesStudy) -> None:
+    from ergostep.engines.reader import (  # It needs PyArrow, which is slow to load.
+        open_series,
+        unit_of,
+    )
+
+    if study.runs:
+        print(f"It makes {len(study.runs)} runs, if it is given --allow-commands. The first is:")
+        print("\n".join(f"  {shlex.join(words)}" for words in study.runs[0].commands))
+        return
     for file in study.files:
-        columns = ", ".join(
-            f"{name} from column {i + 1}"
-            for name, i in zip(study.observables, file.columns, strict=True)
+        reader = open_series(file.path, file.run)
+        shown = (
+            file.path.relative_to(study.file.folder)
+            if file.path.is_relative_to(study.file.folder)
+            else file.path
         )
         print(
-            f"  {file.path.name}: {file.key.label}, step {file.step:g}, a row every "
-            f"{file.interval:g}; {columns}"
+            f"  {shown} ({reader.format}): {file.key.label}, step {file.step:g}, a row every "
+            f"{file.interval:g}"
         )
+        places = (i % len(reader.names) for i in file.columns)
+        for name, i in dict(zip(study.columns.symbols.values(), places, strict=True)).items():
+            unit = unit_of(reader, i)
+            print(f"      {name} is column {i + 1}" + f", in {unit}" * bool(unit))
+        for note in filter(None, [*reader.notes, reader.failure]):
+            print(f"      note: {note}")
 
 
 def _show_model(study: ModelStudy) -> None:

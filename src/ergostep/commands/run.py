@@ -21,6 +21,8 @@ def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False)
     if folder.exists() and not folder.is_dir():
         raise StudyError(f"{folder}: is a file. Give --out a folder.")
     graph = Jobs(read_files(paths), folder, arguments.shard_seconds)
+    if not (allowed := getattr(arguments, "allow_commands", False)):
+        graph.require_no_commands()
     studies = [entry.study for entry in graph.entries.values()]
     for stem, warning in dict.fromkeys((s.file.stem, w) for s in studies for w in s.warnings):
         print(f"{stem}: warning: {warning}", flush=True)
@@ -34,6 +36,7 @@ def run_studies(paths: list[Path], arguments: Namespace, *, paper: bool = False)
         "studies": [str(path.absolute()) for path in paths],
         "shard_seconds": arguments.shard_seconds,
         "paper": paper,
+        "allow_commands": allowed,
     }
     jobs = launch(config, folder, arguments.cores, arguments.profile, arguments.snakemake)
     if jobs == 0:
@@ -52,6 +55,8 @@ def _summarise(folder: Path, name: str, points: list[StudyFile]) -> None:
 
     found = overview(folder / "results" / name)
     print(f"\n{name}")
+    for line in found["advice"]:
+        print(f"  {line}")
     for warning in found["warnings"]:
         print(f"  warning: {warning}")
     for answer in found["answers"]:

@@ -12,7 +12,7 @@ from ergostep.files import write_text
 from ergostep.pipeline.launch import bundle
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.study.load import require_name
-from ergostep.study.schema import SeriesSpec, StudySpec
+from ergostep.study.schema import EngineSpec, SeriesSpec, StudySpec
 
 
 def init(arguments: Namespace) -> None:
@@ -20,14 +20,28 @@ def init(arguments: Namespace) -> None:
     suffixed = name.lower().endswith((".yaml", ".yml"))
     require_name(name.rpartition("/")[2], name)
     path = Path(name if suffixed else f"{name}.yaml")
-    if path.exists():
-        raise StudyError(f"{path}: exists already, and was left as it is. Choose another name.")
-    write_text(path, (bundle() / "config" / "template.yaml").read_text(encoding="utf-8"))
-    print(f"Wrote {path}. Edit it, or run it as it is:\n  ergostep run {shlex.quote(str(path))}")
+    sources = {path: bundle() / "config" / "template.yaml"}
+    if arguments.engine:
+        found = sorted((bundle() / "config" / "engines" / arguments.engine).glob("*.*"))
+        sources = {path if f.suffix == ".yaml" else path.with_name(f.name): f for f in found}
+    texts = {target: source.read_text(encoding="utf-8") for target, source in sources.items()}
+    for target, text in texts.items():
+        # An input that an earlier `init` wrote is shared.
+        if target.exists() and (
+            target == path or not target.is_file() or target.read_bytes() != text.encode()
+        ):
+            fix = "Choose another name." if target == path else "Move it, or use another folder."
+            raise StudyError(f"{target}: exists already, and was left as it is. {fix}")
+    for target, text in texts.items():
+        write_text(target, text)
+    command = f"ergostep run {shlex.quote(str(path))}" + " --allow-commands" * bool(
+        arguments.engine
+    )
+    print(f"Wrote {', '.join(map(str, texts))}. Edit the study, or run it as it is:\n  {command}")
 
 
 def schema_text() -> str:
-    schema = TypeAdapter(StudySpec | SeriesSpec).json_schema()
+    schema = TypeAdapter(StudySpec | SeriesSpec | EngineSpec).json_schema()
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "ergostep study"}
     return json.dumps(head | schema, indent=1) + "\n"
 

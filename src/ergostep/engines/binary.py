@@ -7,21 +7,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ergostep.engines.source import Reader
 from ergostep.errors import StudyError
 
 _CHUNK_VALUES = 1_000_000
 
 
-class NumpyFile:
+class NumpyFile(Reader):
+    format = "NumPy"
+
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.notes: list[str] = []
+        super().__init__(path)
         array = self._map()
         if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
             raise StudyError(f"{path}: has shape {array.shape}. Save a row for each sample.")
         if array.ndim == 2 and array.shape[1] > max(len(array), 1000):
             raise StudyError(f"{path}: has shape {array.shape}. Transpose it: a row is a sample.")
-        self.rows = len(array)
+        self._count = len(array)
         self.names = list(array.dtype.names or [""] * (array.shape[1] if array.ndim == 2 else 1))
         self.numeric = [self._column(array, i).dtype.kind in "fiub" for i in range(len(self.names))]
 
@@ -36,16 +38,17 @@ class NumpyFile:
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         size = max(1, _CHUNK_VALUES // len(self.names))
-        for first in range(0, self.rows, size):
+        for first in range(0, self._count, size):
             # Mapped anew each time, so that pages already read are released.
             part = self._map()[first : first + size]
-            yield _finite(self.path, first, [self._column(part, i) for i in columns])
+            yield np.column_stack([self._column(part, i) for i in columns]).astype(float)
 
 
-class ParquetFile:
+class ParquetFile(Reader):
+    format = "Parquet"
+
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.notes: list[str] = []
+        super().__init__(path)
         with path.open("rb") as file:
             schema = pq.read_schema(file)
         self.names = list(schema.names)
@@ -53,22 +56,9 @@ class ParquetFile:
         self.numeric = [any(test(t) for test in tests) for t in schema.types]
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
-        names, first = [self.names[i] for i in columns], 0
+        names = [self.names[i] for i in columns]
         with self.path.open("rb") as file:
             reader = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
             for batch in reader.iter_batches(columns=sorted(set(names)), use_threads=False):
-                yield _finite(
-                    self.path, first, [batch[n].to_numpy(zero_copy_only=False) for n in names]
-                )
-                first += batch.num_rows
-
-
-def _finite(path: Path, first: int, columns: list[np.ndarray]) -> np.ndarray:
-    values = np.column_stack(columns).astype(float)
-    finite = np.isfinite(values).all(axis=1)
-    if not finite.all():
-        raise StudyError(
-            f"{path}, row {first + int(np.argmin(finite)) + 1}: a value is missing or not finite. "
-            "Mend it, or leave this file out if its simulation blew up there."
-        )
-    return values
+                arrays = [batch[name].to_numpy(zero_copy_only=False) for name in names]
+                yield np.column_stack(arrays).astype(float)

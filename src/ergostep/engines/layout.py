@@ -1,6 +1,7 @@
 """How a text file of columns is laid out, judged from its first lines."""
 
 import csv
+import math
 import re
 import statistics
 from collections.abc import Sequence
@@ -13,6 +14,15 @@ SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 _COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR.pattern})[#@%&]|```")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')
+_AXIS = re.compile(r'@\s*xaxis\s+label\s+"(Time \(.*\))"')
+_FORMATS = {
+    r"^#! FIELDS": "PLUMED",
+    r"^@": "GROMACS xvg",
+    r'^#"': "OpenMM",
+    r"^# (Time-averaged data|Fix print output) for fix": "LAMMPS fix",
+    r"^(Time\[ps\])? +Etot(/N)?\[eV\]": "ASE",
+}
+_ASE_STRESS = " ".join(f"stress_{pair}[GPa]" for pair in ("xx", "yy", "zz", "yz", "xz", "xy"))
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -117,9 +127,10 @@ def _delimiter(path: Path, lines: Sequence[str], sample: Sequence[str]) -> str |
 def _names(above: Sequence[str], delimiter: str | None, count: int) -> tuple[list[str], str]:
     legends = {int(m[1]) + 1: m[2] for line in above if (m := _LEGEND.match(line))}
     if legends or any(line.startswith("@") for line in above):
-        return ["time", *(legends.get(i, "") for i in range(1, count))], ""
-    for line in reversed(above):
-        text = re.sub(r"^\s*(?:#!\s*FIELDS|[#%]+)", "", line)
+        label = next((m[1] for line in above if (m := _AXIS.match(line))), "time")
+        return [label, *(legends.get(i, "") for i in range(1, count))], ""
+    for line in (line for line in reversed(above) if not line.startswith("# Fix print")):
+        text = _header_text(line)
         for mark in dict.fromkeys([delimiter, None, "\t"]):
             fields = split(text, mark)
             fields += [""] * (len(fields) == count - 1 and mark is not None)
@@ -127,3 +138,36 @@ def _names(above: Sequence[str], delimiter: str | None, count: int) -> tuple[lis
             if len(fields) == count and not units and not line.startswith("#! SET"):
                 return fields, line.strip()
     return [""] * count, ""
+
+
+def _header_text(line: str) -> str:
+    line = re.sub(r"-+ stress \[GPa\] -+", _ASE_STRESS, line)
+    return re.sub(r"^[\s\ufeff]*(?:#!\s*FIELDS|[#%]+)", "", line)
+
+
+def later_header(line: str, layout: Layout) -> list[str] | None:
+    """The names in a line among the rows, if half of them or more are the first header's."""
+    if not re.search(r"[^\W\deEdD]", line) or line.startswith("#! SET"):
+        return None
+    fields = split(_header_text(line), layout.delimiter)
+    known = sum(field in layout.names for field in fields if field)
+    enough = 2 * known >= len(fields) and known >= min(2, len(layout.names))
+    return fields if (enough or "FIELDS" in line) and not any(_numeric(fields)) else None
+
+
+def format_of(head: str) -> str:
+    return next(
+        (name for mark, name in _FORMATS.items() if re.search(mark, head[:5000], re.M)), "text"
+    )
+
+
+def periods_of(above: Sequence[str], names: list[str]) -> dict[int, float]:
+    """PLUMED states the range of each angle."""
+    ends: dict[int, list[float]] = {}
+    for line in above:
+        if (m := re.match(r"#! SET (?:min|max)_(\S+) (-?)(pi|2\*?pi|[\d.]+)\s*$", line)) and m[
+            1
+        ] in names:
+            size = math.pi * (2 if m[3][0] == "2" else 1) if "pi" in m[3] else float(m[3])
+            ends.setdefault(names.index(m[1]), []).append(-size if m[2] else size)
+    return {i: max(pair) - min(pair) for i, pair in ends.items() if max(pair) > min(pair)}

@@ -1,21 +1,21 @@
-"""Opening a series of any format, finding its columns, and reducing it to block sums."""
+"""Opening a series of any format, and finding its columns."""
 
+import lzma
+import re
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from ergostep.engines import gromacs, lammps
 from ergostep.engines.binary import NumpyFile, ParquetFile
-from ergostep.engines.text import TextFile
+from ergostep.engines.source import Reader, open_bytes
+from ergostep.engines.text import TextFile, head_of
 from ergostep.errors import StudyError, suggest
-
-Reader = TextFile | NumpyFile | ParquetFile
-
-_MOST_BLOCKS = 8192
-_ROWS = 16_384
 
 
 @contextmanager
@@ -24,25 +24,35 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except StudyError:
         raise
-    except (OSError, EOFError, ValueError, zlib.error, pa.ArrowException) as error:
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
         raise StudyError(
             f"{path}: cannot be read ({reason}). Check the path and the file."
         ) from None
 
 
-def open_series(path: Path, *, finished: bool = False) -> Reader:
+def open_series(path: Path, run: int | str | None = None, *, finished: bool = False) -> Reader:
     """Unless it is `finished`, its last line may have been cut short by a running program."""
     with reading(path):
-        with path.open("rb") as file:
+        with open_bytes(path) as file:
             magic = file.read(6)
         if magic.startswith(b"PK\x03\x04"):
             raise StudyError(
                 f"{path}: is an archive, such as .npz or .xlsx. Save it as .npy or CSV."
             )
-        if magic == b"\x93NUMPY":
-            return NumpyFile(path)
-        return ParquetFile(path) if magic.startswith(b"PAR1") else TextFile(path, finished)
+        kinds = {b"\x93NUMPY": NumpyFile, b"PAR1": ParquetFile, gromacs.MAGIC: gromacs.EnergyFile}
+        binary: Any = next((kind for mark, kind in kinds.items() if magic.startswith(mark)), None)
+        if not binary and lammps.is_log(head := head_of(path)):
+            return lammps.LammpsLog(path, run)
+        if run is not None:
+            raise StudyError(f"{path}: is no LAMMPS log, so it has no runs. Delete `run`.")
+        if binary:
+            return binary(path)
+        return (
+            lammps.VectorAverages(path, head)
+            if lammps.is_vectors(head)
+            else TextFile(path, head, finished)
+        )
 
 
 def find_column(reader: Reader, wanted: str, *, numbered: bool = False) -> int:
@@ -50,6 +60,7 @@ def find_column(reader: Reader, wanted: str, *, numbered: bool = False) -> int:
     names = reader.names
     found = [i for i, name in enumerate(names) if name == wanted]
     found = found or [i for i, name in enumerate(names) if _loose(name) == _loose(wanted)]
+    found = found or [i for i, name in enumerate(names) if _loose(bare(name)) == _loose(wanted)]
     if (
         (numbered or not found)
         and wanted.isascii()
@@ -63,7 +74,11 @@ def find_column(reader: Reader, wanted: str, *, numbered: bool = False) -> int:
             f"{where} has {len(found)} columns named '{wanted}'. Give the number of one."
         )
     if not found:
-        hint = suggest(wanted, filter(None, names)) if any(names) else "It has no header."
+        listed = [name for name in names if name]
+        hint = f"Its columns are {', '.join(listed[:60])}{', ...' * (len(listed) > 60)}."
+        if (near := suggest(wanted, listed)).startswith("Did"):
+            hint = f"{near} {hint}"
+        hint = hint if listed else "It has no header."
         raise LookupError(
             f"{where} has no column '{wanted}'. {hint} Numbers from 1 to {len(names)} work too."
         )
@@ -81,36 +96,22 @@ def _loose(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
-def block_sums(reader: Reader, columns: Sequence[int], skip: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sums indexed [column, block] and each block's rows, after the first `skip` rows."""
-    sums, counts, length = np.empty((len(columns), 0)), np.empty(0, np.int64), 1
-    with reading(reader.path):
-        for values in _even_chunks(reader.chunks(columns), skip):
-            starts = np.arange(0, values.shape[1], length)
-            sums = np.hstack([sums, np.add.reduceat(values, starts, axis=1)])
-            counts = np.append(counts, np.diff(starts, append=values.shape[1]))
-            # Merge all that start within one block, and double the length until they are few.
-            while True:
-                group = (np.cumsum(counts) - counts) // length
-                starts = np.flatnonzero(np.diff(group, prepend=-1))
-                sums, counts = (
-                    np.add.reduceat(sums, starts, axis=1),
-                    np.add.reduceat(counts, starts),
-                )
-                if len(counts) <= _MOST_BLOCKS:
-                    break
-                length *= 2
-    return sums, counts
+def bare(name: str) -> str:
+    """Without its unit."""
+    return re.sub(r"\s*(\(.*\)|\[\D.*\])$", "", name) or name
 
 
-def _even_chunks(chunks: Iterable[np.ndarray], skip: int) -> Iterator[np.ndarray]:
-    """A fixed number of rows at a time, so that sums round alike in every file format."""
-    waiting = None
-    for chunk in chunks:
-        chunk, skip = chunk[skip:], max(0, skip - len(chunk))
-        waiting = chunk if waiting is None else np.vstack([waiting, chunk])
-        while len(waiting) >= _ROWS:
-            yield np.ascontiguousarray(waiting[:_ROWS].T)
-            waiting = waiting[_ROWS:]
-    if waiting is not None and len(waiting):
-        yield np.ascontiguousarray(waiting.T)
+def unit_of(reader: Reader, column: int) -> str | None:
+    name = reader.names[column]
+    return reader.units.get(column) or name.removeprefix(bare(name)).strip()[1:-1] or None
+
+
+def first_rows(reader: Reader, columns: Sequence[int], count: int) -> np.ndarray:
+    """A fault in them is left for the full reading to name."""
+    found = [np.empty((0, len(columns)))]
+    with suppress(StudyError), reading(reader.path):
+        for values in reader.chunks(columns):
+            found.append(values[np.isfinite(values).all(axis=1)])
+            if sum(map(len, found)) >= count:
+                break
+    return np.vstack(found)[:count]

@@ -1,57 +1,75 @@
 """Rows of numbers from a text file. NumPy parses clean stretches, and a plain loop the rest."""
 
-import gzip
 import io
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
-from ergostep.engines.layout import SPREADSHEET_ERROR, detect_layout, is_blank, split
+from ergostep.engines.layout import (
+    SPREADSHEET_ERROR,
+    detect_layout,
+    format_of,
+    is_blank,
+    later_header,
+    periods_of,
+    split,
+)
+from ergostep.engines.source import LONGEST_LINE, Reader, open_text, pieces
 from ergostep.errors import StudyError
-from ergostep.files import encoding_of
 
-_HEAD_BYTES, _CHUNK_CHARACTERS, _LONGEST_LINE = 200_000, 2_000_000, 1_000_000
+_HEAD_BYTES = 200_000
+_NOT_FINITE = re.compile(
+    r"[-+]?(nan(\(\w+\))?|inf(inity)?|1\.#(inf|ind|qnan)\d*)|\*{3,}", re.IGNORECASE
+)
 
 
-class TextFile:
-    def __init__(self, path: Path, finished: bool) -> None:
-        self.path, self.finished = path, finished
-        self.notes: list[str] = []
-        with self._open() as file:
-            head = file.read(_HEAD_BYTES)
-            head += file.readline(_LONGEST_LINE)
-        self.layout = detect_layout(path, io.StringIO(head).readlines())
+def head_of(path: Path) -> str:
+    with open_text(path) as file:
+        return file.read(_HEAD_BYTES) + file.readline(LONGEST_LINE)
+
+
+class TextFile(Reader):
+    def __init__(self, path: Path, head: str, finished: bool) -> None:
+        super().__init__(path)
+        self.finished, lines = finished, io.StringIO(head).readlines()
+        self.layout = detect_layout(path, lines)
         self.names, self.numeric = self.layout.names, self.layout.numeric
+        self.format, self.periods = (
+            format_of(head),
+            periods_of(lines[: self.layout.first_row], self.names),
+        )
 
-    def _open(self) -> IO[str]:
-        opener = gzip.open if self.path.suffix.lower() == ".gz" else open
-        with opener(self.path, "rb") as file:
-            encoding = encoding_of(file.read(200))
-        # Digits are the same in every legacy code page, so a stray byte can spoil only a name.
-        return opener(self.path, "rt", encoding=encoding, errors="replace")
+    def place(self, row: int) -> str:
+        return f"line {self._lines[row]}"
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
-        """Arrays indexed [row, column]."""
         number, recent = self.layout.first_row + 1, list[str]()
-        with self._open() as file:
+        # A later header may put the columns in other places.
+        self._places, self._width = list(columns), len(self.names)
+        named = [self.names[i] for i in columns if self.names[i]][:1]
+        with open_text(self.path) as file:
             for _ in itertools.islice(file, self.layout.first_row):
                 pass
-            while text := file.read(_CHUNK_CHARACTERS):
-                text += file.readline(_LONGEST_LINE)
+            for text in pieces(file):
                 *lines, last = text.split("\n")
-                if len(last) >= _LONGEST_LINE:
+                if len(last) >= LONGEST_LINE:
                     raise self._error(number + len(lines), "is too long to be a row")
                 recent = lines[-1000:] or recent
                 if not is_blank(last) and self._is_whole(last, recent, number + len(lines)):
                     lines.append(last)
-                # NumPy would take such a cell for a comment.
-                clean = not SPREADSHEET_ERROR.search(text)
-                values = self._parse_quickly(lines, columns) if clean else None
+                # NumPy would take a spreadsheet's error or a header for a comment.
+                comments = "#" in text and (
+                    SPREADSHEET_ERROR.search(text)
+                    or "FIELDS" in text
+                    or any(name in text for name in named)
+                )
+                values = None if comments else self._parse_quickly(lines, self._places)
+                self._lines: Sequence[int] = range(number, number + len(lines))
                 yield self._parse_slowly(lines, columns, number) if values is None else values
                 number += len(lines)
 
@@ -63,8 +81,9 @@ class TextFile:
         ends = [split(line, self.layout.delimiter)[-1] for line in before if not is_blank(line)]
         shortest = min((len(end.lstrip("+-")) for end in ends), default=0) if len(ends) > 8 else 0
         broken = self.numeric[-1] and math.isnan(self._number(fields[-1]))
-        if len(fields) < len(self.names) or broken or len(fields[-1].lstrip("+-")) < shortest:
-            self.notes.append(f"{self.path.name}, line {number} is cut short, and was left out")
+        broken = broken and not _NOT_FINITE.fullmatch(fields[-1])
+        if len(fields) < self._width or broken or len(fields[-1].lstrip("+-")) < shortest:
+            self.notes[:] = [f"{self.path.name}, line {number} is cut short, and was left out"]
             return False
         return True
 
@@ -75,7 +94,7 @@ class TextFile:
                 return None
             lines = [line.replace(",", ".") for line in lines]
         # Every field has a type, so that NumPy refuses a row with too few or too many.
-        kinds = [(f"f{i}", "f8" if i in columns else "U1") for i in range(len(self.names))]
+        kinds = [(f"f{i}", "f8" if i in columns else "U1") for i in range(self._width)]
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 rows = np.loadtxt(lines, kinds, delimiter=layout.delimiter, quotechar='"', ndmin=1)
@@ -86,22 +105,37 @@ class TextFile:
         return values if np.isfinite(values).all() and not marked else None
 
     def _parse_slowly(self, lines: list[str], columns: Sequence[int], first: int) -> np.ndarray:
-        rows, count = [], len(self.names)
+        rows, numbers = [], []
         for number, line in enumerate(lines, first):
-            if is_blank(line) or line.strip(" \t\ufeff") == self.layout.header:
+            if self._follows_header(line, columns, number) or is_blank(line):
                 continue
-            fields = split(line.partition(" #")[0], self.layout.delimiter)
-            missing = len(fields) < count - (not self.numeric[-1])
-            if missing or any(fields[count:]):
+            fields, count = split(line.partition(" #")[0], self.layout.delimiter), self._width
+            if len(fields) < count - (not self.numeric[-1]) or any(fields[count:]):
                 raise self._error(
                     number, f"has {len(fields)} columns where other rows have {count}"
                 )
-            rows.append([self._number(fields[i]) for i in columns])
-            for i, value in zip(columns, rows[-1], strict=True):
-                if not math.isfinite(value):
+            rows.append([self._number(fields[i]) for i in self._places])
+            numbers.append(number)
+            for i, value in zip(self._places, rows[-1], strict=True):
+                if not math.isfinite(value) and not _NOT_FINITE.fullmatch(fields[i]):
                     shown = f"{fields[i][:40]!r} in column {i + 1}"
                     raise self._error(number, f"has {shown}, which is not a finite number")
+        self._lines = numbers
         return np.array(rows, float).reshape(-1, len(columns))
+
+    def _follows_header(self, line: str, columns: Sequence[int], number: int) -> bool:
+        if line.strip(" \t\ufeff") == self.layout.header and self.layout.header:
+            self._places, self._width = list(columns), len(self.names)
+            return True
+        if (names := later_header(line, self.layout)) is None:
+            return False
+        if missing := [self.names[i] for i in columns if self.names[i] not in names]:
+            raise StudyError(
+                f"{self.path}, line {number}: a new header has no column '{missing[0]}'. Split the "
+                "file there."
+            )
+        self._places, self._width = [names.index(self.names[i]) for i in columns], len(names)
+        return True
 
     def _number(self, field: str) -> float:
         if self.layout.decimal_comma:

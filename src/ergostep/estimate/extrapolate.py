@@ -87,6 +87,33 @@ def extrapolate(
     )
 
 
+def bias_law(
+    steps: np.ndarray, averages: Sequence[Estimate], powers: Sequence[float], at: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bias as a mixture: its weights, and its means and errors as [hypothesis, step `at`].
+
+    No step is an outlier here, since the curve is wanted at all of them.
+    """
+    y = np.array([a.mean - averages[-1].mean for a in averages])
+    s = np.array(
+        [
+            a.std_error
+            * math.sqrt(
+                a.freedom / (a.freedom - 2) if 2 < a.freedom < 1e9 else 1 + 2 * (a.freedom <= 2)
+            )
+            for a in averages
+        ]
+    )
+    s = np.maximum(s, 1e-7 * np.ptp(y) + 1e-16 * abs(averages[-1].mean) + 1e-100)
+    unit, p = s.min(), np.array([0, *powers])
+    X, data, tau = _Regression(steps, y / unit, s / unit, p).without(0)
+    w, (_, _, factors) = softmax(_ridge(X, data, tau, 1)[2]), _factorised(X, tau, min(3, len(y)))
+    basis = (at / steps[0]) ** p[1:, None]
+    gains = _ridge(X, data, tau, min(3, len(y)))[0]
+    errors = np.linalg.norm(factors[:, 1:].transpose(0, 2, 1) @ basis, axis=1)
+    return w, unit * (gains @ data)[:, 1:] @ basis, unit * errors + 1e-300
+
+
 @dataclass(frozen=True)
 class _Regression:
     """The data of (1), in units of the least standard error. `p` starts with 0, for c_0."""
@@ -96,7 +123,7 @@ class _Regression:
     s: np.ndarray
     p: np.ndarray
 
-    def _without(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def without(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """X and y/s of (3), and a row of tau (2) for each A and rho."""
         h, y, s = (a[outliers:, None] for a in (self.h, self.y, self.s))
         sizes = _A * max(np.ptp(y), 3.0)
@@ -105,7 +132,7 @@ class _Regression:
 
     def hypotheses(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each A and rho: the gains with m_H = gains . y/s, then v_H, then (4)."""
-        X, data, tau = self._without(outliers)
+        X, data, tau = self.without(outliers)
         _, _, log_evidence = _ridge(X, data, tau, free=1)
         for i in range(outliers):
             scatter = _OUTLIER_ERRORS + _OUTLIER_SHARE * np.ptp(self.y[i:]) / self.s[i]
@@ -115,7 +142,7 @@ class _Regression:
 
     def curve_from(self, limit: float) -> np.ndarray:
         """The coefficients of h^p_k in a curve that leads from `limit` through all the averages."""
-        X, data, tau = self._without(0)
+        X, data, tau = self.without(0)
         rest = data - limit * X[:, 0]
         gains, _, log_evidence = _ridge(X[:, 1:], rest, tau[:, 1:], free=1)
         return softmax(log_evidence) @ (gains @ rest) / self.h[0] ** self.p[1:]
@@ -133,6 +160,17 @@ def _mixture_error(w: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> fl
     return brentq(excess, 0, np.max(np.abs(centres) + 3 * widths), rtol=1e-9) / ndtri(0.975)
 
 
+def _factorised(
+    X: np.ndarray, tau: np.ndarray, free: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Q and R of (3) for each row of `tau`, and a square root of the coefficients' covariance."""
+    terms = X.shape[1]
+    scales = np.column_stack([np.ones((len(tau), free)), tau[:, free - 1 :]])
+    prior = np.broadcast_to(np.eye(terms)[free:], (len(tau), terms - free, terms))
+    Q, R = np.linalg.qr(np.concatenate([X * scales[:, None], prior], axis=1))
+    return Q, R, scales[:, :, None] * np.linalg.inv(R)
+
+
 def _ridge(
     X: np.ndarray, data: np.ndarray, tau: np.ndarray, free: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -141,13 +179,10 @@ def _ridge(
     Returns the gains with c = gains . data, the variance of the first coefficient, and (4) without
     its outliers. The unknowns are c_k / tau_k, whose prior is the identity below X.
     """
-    count, terms = X.shape
-    scales = np.column_stack([np.ones((len(tau), free)), tau[:, free - 1 :]])
-    prior = np.broadcast_to(np.eye(terms)[free:], (len(tau), terms - free, terms))
-    Q, R = np.linalg.qr(np.concatenate([X * scales[:, None], prior], axis=1))
-    inverse, projection = np.linalg.inv(R), Q[:, :count].transpose(0, 2, 1)
+    count, (Q, R, factors) = len(X), _factorised(X, tau, free)
+    projection = Q[:, :count].transpose(0, 2, 1)
     residual = np.einsum("hij,hj->hi", Q, projection @ data)
     residual[:, :count] -= data
     log_det = np.log(np.abs(np.diagonal(R, axis1=1, axis2=2))).sum(axis=1)
     log_evidence = -np.sum(residual**2, axis=1) / 2 - log_det
-    return scales[:, :, None] * inverse @ projection, np.sum(inverse[:, 0] ** 2, 1), log_evidence
+    return factors @ projection, np.sum(factors[:, 0] ** 2, 1), log_evidence

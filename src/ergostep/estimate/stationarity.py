@@ -55,7 +55,11 @@ def _pareto_shape(means: np.ndarray, margin: float = 1.0) -> float | None:
         if len(excesses) < _LEAST_TAIL:
             return None
         shapes.append(tail_shape(excesses / excesses[-1]))
-    return shapes[0] if shapes[0] > 0.5 + (2 * margin - 1) / math.sqrt(count) and shapes[1] > 0.3 else None
+    return (
+        shapes[0]
+        if shapes[0] > 0.5 + (2 * margin - 1) / math.sqrt(count) and shapes[1] > 0.3
+        else None
+    )
 
 
 def is_spreading(means: np.ndarray) -> bool:
@@ -71,3 +75,28 @@ def is_spreading(means: np.ndarray) -> bool:
     slope = t @ y / (t @ t)
     error = math.sqrt(np.sum((y - y.mean() - slope * t) ** 2) / (len(t) - 2) / (t @ t))
     return bool(slope > max(0.15, 6 * error))
+
+
+def is_running_mean(means: np.ndarray) -> bool:
+    """Of one series. A running mean's changes shrink as 1/n, and a sample's do not shrink."""
+    if len(means) < 64:
+        return False
+    changes, n = np.abs(np.diff(means)), len(means)
+    early, middle, late = (
+        changes[int(a * n) : int(b * n)].mean() for a, b in ((0.06, 0.14), (0.25, 0.4), (0.7, 1))
+    )
+    smooth = late < 0.5 * np.std(means[n // 2 :])
+    return bool(smooth and 0 < late < 0.28 * early and late < 0.65 * middle)
+
+
+def drift_of(means: np.ndarray) -> float | None:
+    """The change from end to end of one series, if a steady trend explains most of its spread."""
+    if len(means) < 2 * _STRETCHES:
+        return None
+    y, t = (
+        np.array([part.mean() for part in np.array_split(means, _STRETCHES)]),
+        np.arange(_STRETCHES),
+    )
+    if not np.ptp(y) > 1e-12 * np.abs(y).max() or abs(np.corrcoef(t, y)[0, 1]) < 0.9:
+        return None
+    return float(np.polyfit(t, y, 1)[0] * _STRETCHES)

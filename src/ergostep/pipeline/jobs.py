@@ -5,6 +5,7 @@ reused exactly when it can be, and no record of earlier runs is needed to tell.
 """
 
 import math
+import shlex
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from typing import Any
 
 import ergostep
 from ergostep import limits
+from ergostep.engines.simulator import EngineRun
+from ergostep.errors import StudyError
 from ergostep.files import digest
 from ergostep.formula.expression import fingerprint
 from ergostep.pipeline.shards import shard_seconds, shard_size, tile
@@ -50,11 +53,19 @@ class Entry:
     claims: list[str] = field(default_factory=list)
     """A folder for each claim."""
 
+    @property
+    def outcomes(self) -> list[str]:
+        """A file for each run of a simulator."""
+        runs = self.study.runs if isinstance(self.study, SeriesStudy) else []
+        return [str(run.folder / "outcome.json") for run in runs]
+
     def stamp(self, scope: str) -> str:
         """A file whose name changes with the settings that a stage depends on."""
         study_file, spec = self.study.file, self.study.written
         settings: list[Any] = [study_file.text]
-        if isinstance(self.study, SeriesStudy):
+        if self.outcomes:
+            settings += self.outcomes
+        elif isinstance(self.study, SeriesStudy):
             stats = [(file.path, file.path.stat()) for file in self.study.files]
             settings += [(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats]
         elif scope == "model":
@@ -79,6 +90,7 @@ class Jobs:
         self.kernels: dict[str, tuple[Kernel, int]] = {}
         self.parts: dict[str, tuple[ModelStudy, Any]] = {}
         """The study behind a method's or a claim's folder, with the method's index or the claim."""
+        self.engine_runs: dict[str, EngineRun] = {}
         self.names = [study_file.stem for study_file in study_files]
         self.shard_count = 0
         for study_file in study_files:
@@ -90,6 +102,19 @@ class Jobs:
                 if isinstance(entry.study, ModelStudy):
                     self._add_shards(entry, entry.study, seconds, len(points))
                     self._add_parts(entry, entry.study)
+                else:
+                    self.engine_runs |= {run.name: run for run in entry.study.runs}
+
+    def require_no_commands(self) -> None:
+        """Study files are passed around, so their commands run only when the user says so."""
+        for study in (entry.study for entry in self.entries.values()):
+            if isinstance(study, SeriesStudy) and study.runs:
+                commands = "".join(f"\n    {shlex.join(words)}" for words in study.runs[0].commands)
+                raise StudyError(
+                    f"{study.file.origin}: this study runs a program on your computer:{commands}\n"
+                    "  Read it and its inputs. If you trust them, add --allow-commands (in Python, "
+                    "allow_commands=True; to Snakemake, --config allow_commands=true)."
+                )
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], fallback: Path) -> "Jobs":
@@ -98,7 +123,10 @@ class Jobs:
         paths = map(Path, [listed] if isinstance(listed, str) else listed)
         found = [p if p.exists() or not (fallback / p).exists() else fallback / p for p in paths]
         seconds = config.get("shard_seconds")
-        return cls(read_files(found), seconds=float(seconds) if seconds else None)
+        jobs = cls(read_files(found), seconds=float(seconds) if seconds else None)
+        if str(config.get("allow_commands")).casefold() != "true":
+            jobs.require_no_commands()
+        return jobs
 
     def _add_shards(
         self, entry: Entry, study: ModelStudy, seconds: float | None, points: int

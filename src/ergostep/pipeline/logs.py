@@ -44,6 +44,7 @@ def _fail(log: str, message: str) -> None:
 _STAGES = {
     "compile_kernel": "compiling",
     "simulate_shard": "simulating",
+    "run_simulator": "running the simulator",
     "solve_reference": "solving for the reference",
     "solve_method": "solving for exact biases",
     "check_claim": "checking claims",

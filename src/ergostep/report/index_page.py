@@ -7,12 +7,13 @@ from ergostep.errors import RunError
 from ergostep.records import ClaimRow, ExtrapolationRow, ReferenceRow
 from ergostep.report.answer import answers, tally, warnings
 from ergostep.report.pages import write_page
+from ergostep.report.safe import safe_steps
 from ergostep.tables import Tables, read_table
 
 
 def overview(results: Path) -> dict[str, Any]:
     """Answers and warnings, or a sentence for a report that gathers several studies."""
-    tables, found = Tables(results), dict[str, Any](answers=[], warnings=[], summary="")
+    tables, found = Tables(results), dict[str, Any](answers=[], warnings=[], advice=[], summary="")
     if not (results / "reference.parquet").exists():
         return found | {"summary": tally(tables(ClaimRow))}
     # A sweep's tables start with its parameters.
@@ -24,7 +25,8 @@ def overview(results: Path) -> dict[str, Any]:
             "summary": f"A sweep of {count} point{'s' * (count > 1)}.",
             "warnings": alerts,
         }
-    return found | {"answers": answers(tables), "warnings": warnings(tables)}
+    advice = list(safe_steps(tables)) if (results / "safe_step.parquet").exists() else []
+    return found | {"answers": answers(tables), "warnings": warnings(tables), "advice": advice}
 
 
 def write_index(root: Path) -> None:

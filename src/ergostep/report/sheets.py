@@ -21,6 +21,7 @@ from ergostep.records import (
     HistogramRow,
     ReferenceRow,
     Row,
+    SafeStepRow,
 )
 from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
 from ergostep.status import OK
@@ -75,6 +76,10 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
             "observed order": lambda r: with_error(r.order, r.order_error),
             "powers used": _powers,
         },
+    ),
+    SafeStepRow: (
+        "The largest step whose bias is within the tolerance, at the study's confidence.",
+        _KEY | {"tolerance": _plain("tolerance", 3), "step": _plain("step", 3)},
     ),
     BudgetRow: (
         "The three errors of each plain average. Deviation is the distance from the scheme's "

@@ -29,6 +29,7 @@ from ergostep.report.claims_page import claim_sections
 from ergostep.report.histogram_figures import histogram_plots
 from ergostep.report.numbers import duration
 from ergostep.report.pages import tidy, write_page
+from ergostep.report.safe import safe_steps
 from ergostep.report.sheets import LAYOUTS, Sheet
 from ergostep.report.study_figures import Figures, acceptance_plot, field_plot
 from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
@@ -69,6 +70,10 @@ def write_report(study: AnyStudy, root: Path, workers: int = 1) -> None:
         study=study,
         answers=answers(tables),
         warnings=[*study.warnings, *warnings(tables), *failed],
+        safe_steps=list(safe_steps(tables)),
+        series=[
+            (_shown(file.path, study.file.folder), file) for file in getattr(study, "files", [])
+        ],
         next_step=next_step(tables),
         confidence=f"{100 * study.confidence:g}%",
         model=_model(study, tables) if isinstance(study, ModelStudy) else None,
@@ -80,8 +85,12 @@ def write_report(study: AnyStudy, root: Path, workers: int = 1) -> None:
         claims=claim_sections(claims, pictures["claim"]),
         tally=tally(claims),
         seconds=duration(math.fsum(row.seconds for row in tables(CostRow))),
-        **reproduction(study.file),
+        **reproduction(study.file, commands=bool(getattr(study, "runs", None))),
     )
+
+
+def _shown(path: Path, folder: Path) -> Path:
+    return path.relative_to(folder.resolve()) if path.is_relative_to(folder.resolve()) else path
 
 
 def _by_observable(tables: Tables, record: type[R]) -> list[R]:
@@ -163,12 +172,13 @@ def _advice(tables: Tables) -> Iterator[str]:
         )
 
 
-def reproduction(study_file: StudyFile) -> dict[str, Any]:
+def reproduction(study_file: StudyFile, *, commands: bool = False) -> dict[str, Any]:
     file = f"{study_file.stem}.yaml"
     return {
         "file": file,
         "text": study_file.text,
-        "command": f"ergostep run {shlex.quote('./' * file.startswith('-') + file)}",
+        "command": f"ergostep run {shlex.quote('./' * file.startswith('-') + file)}"
+        + " --allow-commands" * commands,
         "software": f"Python {platform.python_version()} on {platform.machine()}, "
         + ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "scipy", "snakemake")),
     }

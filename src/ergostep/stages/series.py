@@ -1,30 +1,21 @@
-"""The tables `averages` and `blocking`, from another simulator's series."""
+"""The tables `averages`, `blocking` and `histogram`, from another simulator's series."""
 
 import itertools
 import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ergostep.engines.reader import block_sums, open_series
-from ergostep.errors import StudyError
-from ergostep.estimate.average import Average, average, pool
-from ergostep.estimate.blocks import transient_blocks
+from ergostep.estimate.average import pool
 from ergostep.records import AverageRow, BlockingRow, CostRow, HistogramRow
-from ergostep.simulate.run import block_edges, count_steps
 from ergostep.stages.averages import blocking_rows, with_average
+from ergostep.stages.histogram import Bin, empty_bins, histogram_rows
+from ergostep.stages.trajectory import Trajectory
+from ergostep.status import OK, Cause, Status
 from ergostep.study.study import SeriesFile, SeriesStudy
 from ergostep.tables import write_table
-
-
-def average_series(
-    sums: np.ndarray, counts: np.ndarray, interval: float, burn_in: float
-) -> Average:
-    """One trajectory's blocks, merged into a power of two of them."""
-    starts = block_edges(len(counts))[:-1]
-    return average(
-        np.add.reduceat(sums, starts)[None], np.add.reduceat(counts, starts), interval, burn_in
-    )
 
 
 def write_series_averages(study: SeriesStudy, folder: Path) -> None:
@@ -33,38 +24,70 @@ def write_series_averages(study: SeriesStudy, folder: Path) -> None:
         groups.setdefault((study.keys.index(file.key), -file.step), []).append(file)
     averages: list[AverageRow] = []
     blocking: list[BlockingRow] = []
+    bins: list[HistogramRow] = []
     for _, files in sorted(groups.items()):
-        found, times, burn_ins, notes = zip(*(_read(study, file) for file in files), strict=True)
-        first = files[0]
-        for name, parts in zip(study.observables, zip(*found, strict=True), strict=True):
-            row = AverageRow(
+        first, results, histograms, times, burn_ins, notes, failures = (
+            files[0],
+            [],
+            [],
+            [],
+            [],
+            [],
+            [],
+        )
+        for path in (Trajectory(study, file) for file in files):  # One is in memory at a time.
+            times.append(path.time)
+            burn_ins.append(path.burn_in)
+            notes += path.notes
+            if path.failure:
+                failures.append(
+                    f"{path.file.path.name} blew up: {path.failure}"
+                    if not study.runs
+                    else f"a run blew up or failed: {path.failure}"
+                )
+            else:
+                results.append(list(map(path.average, study.observables)))
+                histograms.append(list(map(path.bins, study.histograms)))
+        rows = {}
+        for k, name in enumerate(study.observables):
+            rows[name] = AverageRow(
                 method=first.key,
                 step=first.step,
                 observable=name,
                 time=math.fsum(times) / len(files),
                 burn_in=max(burn_ins),
                 replicas=len(files),
-                note="; ".join(itertools.chain(*notes)) or None,
+                lost_replicas=len(failures) or None,
+                note="; ".join(itertools.islice(dict.fromkeys(notes), 6)) or None,
+                status=Status(Cause.DIVERGED, f"{failures[0]}. This step is left out")
+                if failures
+                else OK,
             )
-            averages.append(with_average(row, pool(parts, times), first.interval, study.confidence))
-            blocking += blocking_rows(row, parts[0], first.interval)
+            if not failures:
+                parts = [result[k] for result in results]
+                rows[name] = with_average(
+                    rows[name], pool(parts, times), first.interval, study.confidence
+                )
+                blocking += blocking_rows(rows[name], parts[0], first.interval)
+        for k, histogram in enumerate(study.histograms):
+            found = (
+                empty_bins(histogram) if failures else _pooled([h[k] for h in histograms], times)
+            )
+            row = rows[histogram.observable]
+            # An angle's histogram is sound, though its mean is not.
+            angle = row.status.cause is Cause.NO_SAMPLES and "angle" in row.status.explanation
+            bins += histogram_rows(replace(row, status=OK) if angle else row, found)
+        averages += rows.values()
     write_table(folder, AverageRow, averages, study.provenance)
     write_table(folder, BlockingRow, blocking, study.provenance)
-    write_table(folder, HistogramRow, [], study.provenance)
+    write_table(folder, HistogramRow, bins, study.provenance)
     write_table(folder, CostRow, [], study.provenance)
 
 
-def _read(study: SeriesStudy, file: SeriesFile) -> tuple[list[Average], float, float, list[str]]:
-    """Each observable's average, the time averaged and discarded, and notes on the file."""
-    reader, given = open_series(file.path), study.burn_in
-    skipped = count_steps(given or 0.0, file.interval)
-    sums, counts = block_sums(reader, file.columns, skipped)
-    if not len(counts):
-        raise StudyError(
-            f"{file.path}: no row is left after a burn-in of {skipped:,} rows. Lower burn_in, or "
-            "give `interval`, the time between rows."
-        )
-    cut = max(transient_blocks(column, counts) for column in sums) if given is None else 0
-    burn_in = (skipped + int(counts[:cut].sum())) * file.interval
-    found = [average_series(column[cut:], counts[cut:], file.interval, burn_in) for column in sums]
-    return found, int(counts[cut:].sum()) * file.interval, burn_in, reader.notes
+def _pooled(histograms: Sequence[Sequence[Bin]], times: Sequence[float]) -> Iterator[Bin]:
+    weights = np.array(times) / sum(times)
+    for same in zip(*histograms, strict=True):
+        densities, errors = np.nan_to_num([(b.density, b.std_error) for b in same]).T
+        status = next((b.status for b in same if b.status != OK), OK)
+        error = float(np.linalg.norm(weights * errors)) or math.nan
+        yield replace(same[0], density=float(weights @ densities), std_error=error, status=status)

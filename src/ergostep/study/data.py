@@ -36,7 +36,7 @@ def read_data(spec: DataSpec, folder: Path) -> np.ndarray:
         columns = [find_column(reader, name, numbered=not spec.column) for name in wanted]
         chunks, size = [], 0
         with reading(reader.path):
-            for chunk in reader.chunks(columns):
+            for chunk in reader.rows(columns, strict=True):
                 chunks.append(chunk)
                 if (size := size + chunk.size) > limits.DATA_VALUES:
                     raise LookupError(
@@ -57,3 +57,8 @@ def anchor_files(keys: dict[str, Any], folder: Path) -> None:
     for given in entries:
         if isinstance(given, dict) and isinstance(given.get("file"), str):
             given["file"] = str(folder / Path(given["file"]).expanduser())
+    if isinstance(series, str | list):
+        keys["series"] = [str(folder / e) if isinstance(e, str) else e for e in listed(series)]
+    if isinstance(simulator := keys.get("simulator"), dict):
+        for key in simulator.keys() & {"inputs", "templates"}:
+            simulator[key] = [str(folder / str(name)) for name in listed(simulator[key])]

@@ -21,7 +21,7 @@ from ergostep.study.model import Builder
 from ergostep.study.observables import Observables
 from ergostep.study.schema import DataSpec, SeriesSpec, StudySpec
 from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
-from ergostep.study.validate import validate
+from ergostep.study.validate import AnySpec, validate
 
 
 def read_files(paths: Iterable[str | Path]) -> list[StudyFile]:
@@ -45,7 +45,7 @@ def require_name(name: str, origin: str) -> None:
 
 
 @lru_cache(maxsize=8)
-def _validated(text: str, origin: str) -> tuple[Document, StudySpec | SeriesSpec]:
+def _validated(text: str, origin: str) -> tuple[Document, AnySpec]:
     document = parse_document(text, origin)
     return document, validate(document)
 
@@ -53,7 +53,7 @@ def _validated(text: str, origin: str) -> tuple[Document, StudySpec | SeriesSpec
 def points_of(file: StudyFile) -> list[StudyFile]:
     """A file for each point of the sweep, or the file itself."""
     document, spec = _validated(file.text, file.origin)
-    if isinstance(spec, SeriesSpec):
+    if not isinstance(spec, StudySpec):
         return [file]
     lists = {
         key: list({f"{v:.14g}": v for v in values}.values()) for key, values in spec.sweep.items()
@@ -85,18 +85,29 @@ def data_files(file: StudyFile) -> tuple[tuple[str, int, int], ...]:
 
 
 def resolve(file: StudyFile) -> AnyStudy:
-    return _resolve(file, data_files(file))
+    if isinstance(_validated(file.text, file.origin)[1], StudySpec):
+        study = _resolve(file, data_files(file))
+    else:  # Which files there are, and what they hold, may have changed.
+        study = _resolve.__wrapped__(file, None)
+    if isinstance(given := study.written.tolerance, dict):
+        for name in (name for name in given if name not in study.observables):
+            message = f"is not an observable. {suggest(name, study.observables)}"
+            raise study.document.error(("tolerance", name), message)
+    return study
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
 def _resolve(file: StudyFile, data: object) -> AnyStudy:
     """`data` is there so that an edited data file is read again."""
     document, spec = _validated(file.text, file.origin)
-    if isinstance(spec, SeriesSpec):
-        # It needs PyArrow, which is slow to load.
+    if not isinstance(spec, StudySpec):
+        # They need PyArrow, which is slow to load.
         from ergostep.study.series import resolve_series
+        from ergostep.study.simulator import resolve_simulator
 
-        return resolve_series(file, document, spec)
+        if isinstance(spec, SeriesSpec):
+            return resolve_series(file, document, spec)
+        return resolve_simulator(file, document, spec)
     spec = _at_point(document, spec, dict(file.point))
     try:
         return _resolve_model(file, document, spec)

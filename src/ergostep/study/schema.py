@@ -3,7 +3,7 @@
 import operator
 import re
 from functools import reduce
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple, get_args
 
 from pydantic import (
     AfterValidator,
@@ -264,7 +264,32 @@ def _histograms(value: Any) -> Any:
     return {name: entry or {} for name, entry in names.items()}
 
 
+class Tolerance(NamedTuple):
+    size: float
+    relative: bool
+
+
+def tolerance_of(text: str) -> Tolerance:
+    if percent := re.fullmatch(r"(.*)%\s*", text, re.DOTALL):
+        return Tolerance(_positive(_number(percent[1].strip())) / 100, True)
+    return Tolerance(_positive(_number(text)), False)
+
+
+def _tolerance(value: Any) -> str:
+    tolerance_of(value if isinstance(value, str) else _formula(value))
+    return value
+
+
+if TYPE_CHECKING:
+    Tolerances = str | dict[str, str]
+else:
+    _Tolerance = Annotated[str, BeforeValidator(_tolerance), _or_text("number")]
+    Tolerances = _either(text=_Tolerance, mapping=dict[str, _Tolerance])
+
+
 class CommonSpec(Section):
+    tolerance: Tolerances | None = None
+    """The bias that you can accept: a number, a percentage, or one for each observable."""
     histograms: Annotated[
         dict[str, HistogramSpec],
         BeforeValidator(
@@ -278,30 +303,89 @@ class CommonSpec(Section):
     """The level of all intervals."""
 
 
-class FileSpec(Section):
-    """One trajectory from another simulator."""
+def _distinct(steps: list[float]) -> list[float]:
+    # 0.3/3 and 0.1 differ only by rounding, and are one step.
+    shortest = sorted(steps, key=lambda step: len(repr(step)), reverse=True)
+    return sorted({f"{step:.13e}": step for step in shortest}.values(), reverse=True)
 
+
+Steps = Annotated[
+    list[Positive],
+    _one_or_more(Positive),
+    Field(min_length=1, max_length=limits.STEPS),
+    AfterValidator(_distinct),
+]
+
+
+def _run(value: Any) -> Any:
+    return "all" if keyword(value) == "all" else _whole(value)
+
+
+class FileSpec(Section):
+    """One trajectory from another simulator, or a pattern that finds several."""
+
+    shorthand = "file"
     file: str = Field(min_length=1)
-    """Its path, from the study file's folder."""
-    step: Positive
-    """The step size that made it."""
+    """Its path, from the study file's folder. It may hold * and ?."""
+    step: Positive | None = None
+    """The step size that made it, if the file does not say."""
     interval: Positive | None = None
-    """The time between rows. The step, by default."""
+    """The time between rows, if the file does not say. The step, by default."""
     scheme: str = Field(default="external", min_length=1, max_length=60)
     """A name for the integrator. Files with one name are extrapolated together."""
+    run: Annotated[int | Literal["all"], BeforeValidator(_run), _or_text("integer")] | None = None
+    """Which run of a LAMMPS log: from 1, from -1 at the end, or `all`. By default, the last."""
 
 
-class SeriesSpec(CommonSpec):
+class ColumnsSpec(CommonSpec):
+    columns: dict[str, str] = {}
+    """Short names for columns, which are given by name or number."""
+    observables: dict[str, str] = Field(default={}, max_length=limits.OBSERVABLES)
+    """Each name, with a column or a formula of columns. By default, all columns but the clocks."""
+    order: Count | None = Field(default=None, le=8)
+    """The order of the integrator's bias. Left out, it is fitted."""
+
+
+class SeriesSpec(ColumnsSpec):
     """A study of series from another simulator."""
 
     series: Annotated[list[FileSpec], _one_or_more(FileSpec)] = Field(
         min_length=1, max_length=limits.SERIES_FILES
     )
     """The files. Several at one step count as replicas."""
-    observables: dict[str, str] = Field(default={}, max_length=limits.OBSERVABLES)
-    """Each observable's name, with its column's name or number. By default, all but the time."""
-    order: Count | None = Field(default=None, le=8)
-    """The order of the integrator's bias. Left out, it is fitted."""
+
+
+class SimulatorSpec(Section):
+    """A program that makes the series."""
+
+    command: Annotated[list[str], _one_or_more(str)] = Field(min_length=1)
+    """One command or several, run with no shell. {step}, {count} and {seed} are filled in."""
+    inputs: Annotated[list[str], _one_or_more(str)] = []
+    """Files that are copied into each run's folder."""
+    templates: Annotated[list[str], _one_or_more(str)] = []
+    """Files that are copied with {step} and the rest filled in."""
+    output: str = Field(min_length=1)
+    """The series that a run writes, in its own folder."""
+    threads: Count = Field(default=1, le=4096)
+    """The cores of one run."""
+    timeout: Positive | None = None
+    """The seconds after which a run counts as hung."""
+
+
+class EngineSpec(ColumnsSpec):
+    """A study that runs another simulator."""
+
+    simulator: SimulatorSpec
+    observables: dict[str, str] = Field(min_length=1, max_length=limits.OBSERVABLES)
+    """Each name, with a column or a formula of columns."""
+    steps: Steps
+    """The step sizes."""
+    time: Positive
+    """The time of each run, after any `burn_in`."""
+    replicas: Count = Field(default=1, le=limits.SERIES_FILES)
+    """Runs at each step."""
+    seed: Whole = 0
+    """From which each run's own is made."""
 
 
 class StudySpec(CommonSpec):
@@ -314,9 +398,7 @@ class StudySpec(CommonSpec):
         default=[SchemeSpec(scheme="euler")], min_length=1, max_length=limits.SCHEMES
     )
     """The schemes to compare."""
-    steps: Annotated[list[Positive], _one_or_more(Positive)] = Field(
-        min_length=1, max_length=limits.STEPS
-    )
+    steps: Steps
     """The step sizes. Three or more give an extrapolation and an order."""
     time: Positive
     """The averaged time of each replica."""
@@ -336,10 +418,3 @@ class StudySpec(CommonSpec):
     """The results of the theory to check by measurement: `all`, or a list."""
     sweep: dict[str, Annotated[list[Number], _one_or_more(Number), Field(min_length=1)]] = {}
     """Parameters to vary, each with its values. Every combination is a study."""
-
-    @field_validator("steps")
-    @classmethod
-    def _distinct(cls, steps: list[float]) -> list[float]:
-        # 0.3/3 and 0.1 differ only by rounding, and are one step.
-        shortest = sorted(steps, key=lambda step: len(repr(step)), reverse=True)
-        return sorted({f"{step:.13e}": step for step in shortest}.values(), reverse=True)

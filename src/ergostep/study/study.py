@@ -1,9 +1,11 @@
 """A study as it is handed down: numbers, a model, quantities and methods, or series."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ergostep.engines.simulator import EngineRun
 from ergostep.formula.expression import Expr
 from ergostep.model.sde import Model
 from ergostep.quantities.derived import Derived, Shift
@@ -12,7 +14,15 @@ from ergostep.quantities.quantity import Quantity
 from ergostep.records import MethodKey
 from ergostep.schemes.scheme import Method
 from ergostep.study.document import Document
-from ergostep.study.schema import SchemeSpec, SeriesSpec, StudySpec
+from ergostep.study.schema import (
+    CommonSpec,
+    EngineSpec,
+    SchemeSpec,
+    SeriesSpec,
+    StudySpec,
+    Tolerance,
+    tolerance_of,
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,7 @@ class _Study:
     file: StudyFile
     document: Document
     """To name a line, where a fault shows only later."""
+    written: CommonSpec
     burn_in: float | None
     """None if it is to be chosen."""
     confidence: float
@@ -48,6 +59,11 @@ class _Study:
     derived: dict[str, Derived] = field(default_factory=dict)
     """Those observables that are no plain means."""
     histograms: list[Histogram] = field(default_factory=list)
+
+    def tolerance(self, observable: str) -> Tolerance | None:
+        given = self.written.tolerance
+        text = given.get(observable) if isinstance(given, dict) else given
+        return tolerance_of(text) if text else None
 
     def is_dynamic(self, observable: str) -> bool:
         return observable in self.derived and self.derived[observable].dynamic
@@ -110,16 +126,34 @@ class SeriesFile:
     path: Path
     key: MethodKey
     step: float
-    interval: float
-    columns: tuple[int, ...]
-    """For each observable."""
+    interval: float = math.nan
+    columns: tuple[int, ...] = ()
+    """For each of `Columns.symbols`."""
+    run: int | str | None = None
+    failure: str | None = None
+    """Why there is nothing to read, if the simulator's run failed."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What is summed along a series, as functions of its columns."""
+
+    symbols: dict[Expr, str] = field(default_factory=dict)
+    """Each with the column's name or number."""
+    functions: dict[str, Expr] = field(default_factory=dict)
+    """The plain observables, and then the parts of the derived ones."""
+    rates: dict[Expr, Expr] = field(default_factory=dict)
+    """A symbol for the change of an expression between rows, over the time between them."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesStudy(_Study):
-    written: SeriesSpec
+    written: SeriesSpec | EngineSpec
     files: list[SeriesFile]
     declared_order: int | None
+    columns: Columns = field(default_factory=Columns)
+    runs: list[EngineRun] = field(default_factory=list)
+    """Those of a simulator. Each is to make one of the files, which are opened only afterwards."""
 
     @property
     def keys(self) -> list[MethodKey]:

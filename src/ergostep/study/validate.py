@@ -7,8 +7,15 @@ from pydantic import ValidationError
 
 from ergostep.errors import StudyError, suggest
 from ergostep.study.document import Document, Place
-from ergostep.study.schema import DataSpec, ModelSpec, Section, SeriesSpec, StudySpec
+from ergostep.study.schema import DataSpec, EngineSpec, ModelSpec, Section, SeriesSpec, StudySpec
 
+AnySpec = StudySpec | SeriesSpec | EngineSpec
+
+_TOPS: dict[str, type[AnySpec]] = {
+    "model": StudySpec,
+    "series": SeriesSpec,
+    "simulator": EngineSpec,
+}
 _FORMS = ("<text>", "<list>", "<mapping>")
 _MESSAGES = {
     "missing": "is missing. Add it; `ergostep init NAME` writes a full example.",
@@ -24,11 +31,12 @@ _MESSAGES = {
 }
 
 
-def validate(document: Document) -> StudySpec | SeriesSpec:
+def validate(document: Document) -> AnySpec:
     if not isinstance(document.data, dict):
         raise document.error((), "holds no study. `ergostep init NAME` writes an example.")
-    if {"model", "series"} <= document.data.keys():
-        raise document.error(("series",), "stands in place of `model`. Keep one of the two.")
+    given = [key for key in _TOPS if key in document.data]
+    if len(given) > 1:
+        raise document.error((given[1],), f"stands in place of `{given[0]}`. Keep one of the two.")
     try:
         return _top(document).model_validate(document.data)
     except ValidationError as failure:
@@ -37,8 +45,8 @@ def validate(document: Document) -> StudySpec | SeriesSpec:
         raise _explain(document, errors[0]) from None
 
 
-def _top(document: Document) -> type[StudySpec | SeriesSpec]:
-    return SeriesSpec if "series" in document.data else StudySpec
+def _top(document: Document) -> type[AnySpec]:
+    return next((top for key, top in _TOPS.items() if key in document.data), StudySpec)
 
 
 def _explain(document: Document, error: Any) -> StudyError:

@@ -1,0 +1,16 @@
+# Is my time step safe? Liquid argon in LAMMPS, in Lennard-Jones units.
+# Run it with: ergostep run THIS_FILE --allow-commands
+simulator:
+  # {step}, {count} and {seed} are filled in for each run, which has a folder of its own.
+  command: lmp -in in.argon -var dt {step} -var count {count} -var seed {seed} -log out.log -screen none
+  inputs: [in.argon]
+  output: out.log
+  timeout: 600
+observables:
+  energy: PotEng
+  pressure: Press
+steps: [0.04, 0.02, 0.015, 0.01]
+time: 300
+burn_in: 10
+order: 2
+tolerance: {energy: 1%, pressure: 0.2}

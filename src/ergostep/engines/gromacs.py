@@ -1,0 +1,63 @@
+"""GROMACS's binary energy files, a frame at a time through pyedr."""
+
+import itertools
+import mmap
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import numpy as np
+
+from ergostep.engines.source import Reader, open_bytes
+
+MAGIC = (-55555).to_bytes(4, "big", signed=True)
+_ROWS = 4096
+
+
+class EnergyFile(Reader):
+    format, has_sums = "GROMACS edr", True
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with self._opened() as file:
+            self.names = ["Step", "Time (ps)", *(term.name for term in file.nms)]
+            self.units = {i: term.unit for i, term in enumerate(file.nms, 2) if term.unit}
+            self.step = next(
+                (frame.dt for frame in itertools.islice(file, 3) if frame.dt > 0), None
+            )
+        self.numeric = [True] * len(self.names)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        """pyedr would read the whole file into memory, so it is given a map of it."""
+        from pyedr.pyedr import EDRFile, GMX_Unpacker
+
+        with self.path.open("rb") as raw, TemporaryFile() as unpacked:
+            if packed := raw.read(4) != MAGIC:
+                with open_bytes(self.path) as source:
+                    shutil.copyfileobj(source, unpacked)
+                unpacked.flush()
+            with mmap.mmap(
+                (unpacked if packed else raw).fileno(), 0, access=mmap.ACCESS_READ
+            ) as data:
+                file = EDRFile.__new__(EDRFile)
+                file.data = GMX_Unpacker(data)
+                file.do_enxnms()
+                yield file
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        with self._opened() as file:
+            rows = ([self._value(frame, i) for i in columns] for frame in file if frame.ener)
+            while chunk := list(itertools.islice(rows, _ROWS)):
+                yield np.array(chunk, float)
+
+    def _value(self, frame: Any, column: int) -> float:
+        summed, i = divmod(column, len(self.names))
+        if i < 2:
+            return frame.t if i else frame.step
+        term = frame.ener[i - 2]
+        # Some terms are not summed, and then have a sum of zero.
+        return term.esum / frame.nsum if summed and frame.nsum > 1 and term.esum else term.e

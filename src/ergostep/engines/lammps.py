@@ -1,0 +1,234 @@
+"""LAMMPS's logs, in the thermo styles one, custom, multi and yaml, and its fix ave/time vectors.
+
+A log is scanned once for the lines that begin and end each run, and for the commands that set the
+step. Then the chosen run's rows are read as a stream.
+"""
+
+import itertools
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from ergostep.engines.source import Reader, open_text, pieces
+from ergostep.errors import StudyError
+
+_MARK = re.compile(
+    r"\n[ \t]*(?=[PMLETtumr])(Per MPI rank memory|Memory usage per processor|Loop time of|ERROR"
+    r"|Time step\s*:|timestep\s|units\s|minimize\s|run\s)([^\n]*)"
+)
+_BEGINS = ("Per MPI rank memory", "Memory usage per processor")
+_DEFAULT_STEPS = {"lj": 0.005, "real": 1.0, "metal": 0.001, "si": 1e-8, "cgs": 1e-8}
+_DEFAULT_STEPS |= {"electron": 0.001, "micro": 2.0, "nano": 0.00045}
+_MULTI = re.compile(r"-{4,} Step\s+(\d+) -+ CPU")
+_PAIR = re.compile(r"(\S+)\s*=\s*(\S+)")
+_YAML = str.maketrans("[],'", "    ")
+
+
+def is_log(head: str) -> bool:
+    return bool(re.match(r"\s*LAMMPS \(", head)) or any(f"\n{mark}" in head for mark in _BEGINS)
+
+
+@dataclass
+class _Run:
+    first: int
+    """How many lines come before its header."""
+    step: float | None
+    units: str | None
+    minimises: bool
+    stop: int | None = None
+    steps: int | None = None
+    error: str | None = None
+
+
+@lru_cache(maxsize=64)
+def _runs(path: Path, version: object) -> list[_Run]:
+    runs: list[_Run] = []
+    step, units, minimises, before = None, None, False, 0
+    with open_text(path) as file:
+        for piece in pieces(file):
+            text, position = f"\n{piece}", 0
+            for match in _MARK.finditer(text):
+                before, position = before + text.count("\n", position, match.start()), match.start()
+                mark, word = match[1].strip(), next(iter(match[2].split()), "")
+                if runs and runs[-1].stop is None and mark in ("Loop time of", "ERROR", *_BEGINS):
+                    runs[-1].stop, steps = before, re.search(r"for (\d+) steps", match[2])
+                    runs[-1].steps = int(steps[1]) if steps else None
+                    runs[-1].error = match[0].strip() if mark == "ERROR" else None
+                if mark in _BEGINS:
+                    runs.append(_Run(before + 1, step, units, minimises))
+                elif mark == "units" and word in _DEFAULT_STEPS:
+                    units, step = word, _DEFAULT_STEPS[word]
+                elif mark in ("run", "minimize"):
+                    minimises = mark == "minimize"
+                elif mark.lower().startswith("time") and re.fullmatch(
+                    r"[\d.]+(e[-+]?\d+)?", word, re.I
+                ):
+                    step = float(word)
+            before += text.count("\n", position) - 1
+    return runs
+
+
+def _number(field: str) -> float | None:
+    try:
+        return float(field)
+    except ValueError:
+        return None
+
+
+class LammpsLog(Reader):
+    def __init__(self, path: Path, run: int | str | None) -> None:
+        """`run` counts from 1, or from -1 at the end, or is "all"."""
+        super().__init__(path)
+        runs = _runs(path, (path.stat().st_size, path.stat().st_mtime_ns))
+        if not runs:
+            raise StudyError(
+                f"{path}: is a LAMMPS log with no thermo output. It ends: {self._end()}"
+            )
+        moving = [r for r in runs if not r.minimises and r.steps != 0] or runs
+        if isinstance(run, int) and not 0 < abs(run) <= len(runs):
+            raise StudyError(f"{path}: has no run {run}. Its runs are 1 to {len(runs)}.")
+        self.runs = [runs[run - (run > 0)]] if isinstance(run, int) else moving[0 if run else -1 :]
+        if len({r.step for r in self.runs}) > 1:
+            raise StudyError(f"{path}: its runs have different steps. List it once for each `run`.")
+        which = "all" if run == "all" else f"run {runs.index(self.runs[0]) + 1}"
+        if len(runs) > 1 and run is None:
+            self.notes.append(
+                f"{path.name} has {len(runs)} runs, and {which} was read. `run` picks another"
+            )
+        last = self.runs[-1]
+        self.step, self.failure = (
+            last.step,
+            last.error and f'LAMMPS stopped with "{last.error[:200]}"',
+        )
+        if last.stop is None:
+            self.notes.append(f"{path.name} ends within a run, and its whole rows were read")
+        self.format = f"LAMMPS log, {which} of {len(runs)}" + f", units {last.units}" * bool(
+            last.units
+        )
+        self.names = self._header(next(self._lines_of(last), []))[1]
+        self.numeric = [True] * len(self.names)
+
+    def _end(self) -> str:
+        with open_text(self.path) as file:
+            *_, last = ["", *(line for line in file if line.strip())]
+        return last.strip()[:200]
+
+    def _lines_of(self, run: _Run) -> Iterator[list[str]]:
+        """A last line with no end may be cut short, and is left out."""
+        with open_text(self.path) as file:
+            for _ in itertools.islice(file, run.first):
+                pass
+            left = (run.stop or 10**18) - run.first
+            for text in pieces(file):
+                yield (lines := text.split("\n")[:-1][:left])
+                if not (left := left - len(lines)):
+                    break
+
+    def _header(self, lines: list[str]) -> tuple[str, list[str]]:
+        """The style, and the columns' names."""
+        for i, line in enumerate(lines):
+            if _MULTI.search(line):
+                rest = itertools.takewhile(lambda text: not _MULTI.search(text), lines[i + 1 :])
+                return "multi", [
+                    "Step",
+                    *(n for text in rest if "WARNING" not in text for n, _ in _PAIR.findall(text)),
+                ]
+            if line.startswith("keywords:"):
+                return "yaml", re.findall(r"'([^']+)'", line)
+            if (
+                line.strip(" -")
+                and not line.startswith("WARNING")
+                and _number(line.split()[0]) is None
+            ):
+                return "one", line.split()
+        raise StudyError(f"{self.path}: the run has no thermo output. Choose another with `run`.")
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        for run in self.runs:
+            stretches = self._lines_of(run)
+            style, names = self._header(first := next(stretches, []))
+            if missing := [self.names[i] for i in columns if self.names[i] not in names]:
+                raise StudyError(
+                    f"{self.path}, line {run.first + 1}: this run has no column '{missing[0]}'."
+                )
+            places = [names.index(self.names[i]) for i in columns]
+            stretches = itertools.chain([first], stretches)
+            if style == "multi":
+                stretches = _as_rows(stretches)
+            for lines in stretches:
+                if style == "yaml":
+                    lines = [
+                        line[5:].translate(_YAML) for line in lines if line.startswith("  - [")
+                    ]
+                yield _rows(lines, len(names), places)
+
+
+def _as_rows(stretches: Iterator[list[str]]) -> Iterator[list[str]]:
+    """The style multi, as a line for each step."""
+    row: list[str] = []
+    for lines in stretches:
+        rows = []
+        for line in lines:
+            if match := _MULTI.search(line):
+                rows.append(" ".join(row))
+                row = [match[1]]
+            elif "WARNING" not in line:
+                row += [value for _, value in _PAIR.findall(line)]
+        yield rows
+    yield [" ".join(row)]
+
+
+def _rows(lines: list[str], width: int, places: list[int]) -> np.ndarray:
+    """Lines that are not `width` numbers are warnings, or the output of fixes."""
+    kinds = [(f"f{i}", "f8" if i in places or not i else "U1") for i in range(width)]
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            rows = np.loadtxt(lines, kinds, ndmin=1)
+        return np.column_stack([rows[f"f{i}"] for i in places])
+    except ValueError:
+        if len(lines) > 64:  # Most of them are sound, and NumPy is far faster.
+            size = len(lines) // 16 + 1
+            parts = (lines[i : i + size] for i in range(0, len(lines), size))
+            return np.vstack([_rows(part, width, places) for part in parts])
+    numbers = (list(map(_number, line.split())) for line in lines)
+    kept = [row for row in numbers if len(row) == width and None not in row]
+    return np.array(kept, float).reshape(-1, width)[:, places]
+
+
+def is_vectors(head: str) -> bool:
+    return bool(re.search(r"^# TimeStep Number-of-rows", head[:500], re.M))
+
+
+class VectorAverages(Reader):
+    """Row 2 of the value c_x is the column c_x[2]."""
+
+    format = "LAMMPS fix"
+
+    def __init__(self, path: Path, head: str) -> None:
+        super().__init__(path)
+        found = re.search(r"^# Row (.*)\n\s*\d+ (\d+)\s*$", head, re.M)
+        if not found:
+            raise StudyError(f"{path}: has no rows under its header.")
+        self._count, values = int(found[2]), found[1].split()
+        self.names = [
+            "TimeStep",
+            *(f"{v}[{row}]" for row in range(1, self._count + 1) for v in values),
+        ]
+        self.numeric = [True] * len(self.names)
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        with open_text(self.path) as file:
+            lines = (
+                line.split()
+                for line in file
+                if line.endswith("\n") and line.strip() and line[0] != "#"
+            )
+            blocks = zip(*[lines] * (1 + self._count), strict=False)
+            rows = ([head[0], *(x for row in rest for x in row[1:])] for head, *rest in blocks)
+            while chunk := list(itertools.islice(rows, 1 + 200_000 // len(self.names))):
+                yield np.array(chunk, float)[:, columns]

@@ -1,0 +1,85 @@
+"""What every reader of a series has, and opening a file that may be packed."""
+
+import bz2
+import gzip
+import lzma
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ergostep.errors import StudyError
+from ergostep.files import encoding_of
+
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_CHUNK_CHARACTERS, LONGEST_LINE = 2_000_000, 1_000_000
+
+
+def open_bytes(path: Path, mode: str = "rb", **options: Any) -> IO[Any]:
+    with path.open("rb") as file:
+        magic = file.read(5)
+    return next((f for mark, f in _PACKED.items() if magic.startswith(mark)), open)(
+        path, mode, **options
+    )
+
+
+def open_text(path: Path) -> IO[str]:
+    with open_bytes(path) as file:
+        encoding = encoding_of(file.read(200))
+    # Digits are the same in every legacy code page, so a stray byte can spoil only a name.
+    return open_bytes(path, "rt", encoding=encoding, errors="replace")
+
+
+def pieces(file: IO[str]) -> Iterator[str]:
+    """Long stretches that end with a line."""
+    while text := file.read(_CHUNK_CHARACTERS):
+        yield text + file.readline(LONGEST_LINE)
+
+
+class Reader(ABC):
+    format = "text"
+    names: list[str]
+    """One for each column, empty where the file gives none."""
+    numeric: list[bool]
+    has_sums = False
+    """Whether column i + len(names) is the mean of column i since the row before."""
+    step: float | None = None
+    """The integrator's, if the file states it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        self.units: dict[int, str] = {}
+        self.periods: dict[int, float] = {}
+        """Of the columns that the file declares to be angles."""
+        self.failure: str | None = None
+        """How the run that wrote it came to grief. It is known once the rows have been read."""
+        self._rows_before = 0
+
+    @abstractmethod
+    def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        """Arrays indexed [row, column]. Values may fail to be finite."""
+
+    def place(self, row: int) -> str:
+        """Where the row of the latest chunk stands."""
+        return f"row {self._rows_before + row + 1}"
+
+    def rows(self, columns: Sequence[int], *, strict: bool = False) -> Iterator[np.ndarray]:
+        """The finite rows. If none follows the first that is not, the run blew up there."""
+        self._rows_before, broken = 0, None
+        for values in self.chunks(columns):
+            finite = np.isfinite(values).all(axis=1)
+            end = 0 if broken else len(values) if finite.all() else int(np.argmin(finite))
+            if end < len(values):
+                broken = broken or self.place(end)
+                if strict or finite[end:].any():
+                    raise StudyError(
+                        f"{self.path}, {broken}: a value is missing or not a finite number. Mend "
+                        "it, or delete that row."
+                    )
+                self.failure = f"its values are not finite from {broken} on"
+            if end:
+                yield values[:end]
+            self._rows_before += len(values)

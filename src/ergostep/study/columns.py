@@ -1,0 +1,141 @@
+"""The `observables` of a series: columns, and formulas of them."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ergostep.engines.reader import bare, find_column, first_rows
+from ergostep.engines.source import Reader
+from ergostep.formula.arithmetic import Arithmetic, whole
+from ergostep.formula.evaluate import evaluate
+from ergostep.formula.expression import Expr, fingerprint, substitute, symbol, symbols_of, wrap
+from ergostep.formula.parser import NAME, FormulaError, normalise, parse
+from ergostep.formula.unroll import degree
+from ergostep.quantities.derived import Derived, Deriver, is_derived
+from ergostep.study.document import Document
+from ergostep.study.observables import round_offset
+from ergostep.study.study import Columns
+
+
+class Averaged(str):
+    """The name of a column, where its mean since the row before is wanted."""
+
+
+class _Formulas(Arithmetic):
+    def __init__(self, names: Mapping[str, Any], column: Callable[[str], Expr]) -> None:
+        super().__init__(names, loops=False)
+        self.column = column
+
+    def lookup(self, name: str) -> Any:
+        return self.names[name] if name in self.names else self.column(name)
+
+    def member(self, name: str, args: Sequence[Any]) -> Any:
+        """LAMMPS calls a vector's entries c_name[1], c_name[2], ..."""
+        return self.column(name + "".join(f"[{whole(arg)}]" for arg in args))
+
+
+class Table:
+    """Reads observables against one file's columns."""
+
+    def __init__(self, document: Document, reader: Reader, short: Mapping[str, str]) -> None:
+        self.document, self.reader, self.short = document, reader, short
+        self.symbols: dict[Expr, str] = {}
+        self.plain: dict[str, Expr] = {}
+        self.rates: dict[Expr, Expr] = {}
+        for name, wanted in short.items():
+            try:
+                if not re.fullmatch(NAME, name):
+                    raise LookupError("is not a name. Use letters, digits and underscores.")
+                find_column(reader, wanted)
+            except LookupError as error:
+                raise document.error(("columns", name), str(error)) from None
+        own = [
+            bare(name) for name, usable in zip(reader.names, reader.numeric, strict=True) if usable
+        ]
+        names = {normalise(n): self._symbol(short.get(n, n)) for n in (*own, *short) if n}
+        self.arithmetic: Arithmetic = _Formulas(names, self._column)
+
+    def _symbol(self, wanted: str) -> Expr:
+        self.symbols[found := symbol(f"column {wanted}")] = wanted
+        return found
+
+    def _column(self, wanted: str) -> Expr:
+        try:
+            find_column(self.reader, wanted := self.short.get(wanted, wanted))
+        except LookupError as error:
+            raise FormulaError(str(error)) from None
+        return self._symbol(wanted)
+
+    def function(self, expr: Expr) -> Expr:
+        return expr
+
+    def rate(self, expr: Expr) -> Expr:
+        self.rates[found := symbol(f"rate {fingerprint([expr])}")] = expr
+        return found
+
+    def sample(
+        self, function: Expr, count: int = 50_000, reader: Reader | None = None
+    ) -> np.ndarray:
+        """Its values in the later part of the first rows."""
+        reader, used = reader or self.reader, list(symbols_of([function]))
+        with suppress(LookupError):
+            rows = first_rows(
+                reader, [find_column(reader, self.symbols[x]) for x in used] or [0], count
+            )
+            return np.ravel(
+                evaluate([function], dict(zip(used, rows[len(rows) // 5 :].T, strict=False)))
+            )
+        return np.empty(0)
+
+    def typical(self, function: Expr) -> float:
+        return round_offset(self.sample(function, 500))
+
+    def parameter(self, name: str) -> tuple[float, float]:
+        raise FormulaError("a series has no parameter to vary. A response needs a model.")
+
+    def observables(self, texts: Mapping[str, str]) -> tuple[Columns, dict[str, Derived]]:
+        deriver, plain, derived = Deriver(lambda shift: self), {}, {}
+        for name, text in texts.items():
+            self.document.require_label(("observables", name), name)
+            try:
+                found = self._read(text, deriver)
+            except FormulaError as error:
+                raise self.document.error(("observables", name), str(error)) from None
+            if isinstance(found, Derived):
+                derived[name] = found
+            else:
+                plain[name] = found
+        self.plain = plain
+        functions = {name: self._averaged(f) for name, f in plain.items()} | deriver.functions[()]
+        used = symbols_of([*plain.values(), *functions.values(), *self.rates.values()])
+        return Columns(
+            {x: n for x, n in self.symbols.items() if x in used}, functions, self.rates
+        ), derived
+
+    def _averaged(self, function: Expr) -> Expr:
+        """A mean of columns can use the sums that the engine took between rows."""
+        used = symbols_of([function])
+        if not self.reader.has_sums or degree([function], dict.fromkeys(used, 1)) > 1:
+            return function
+        means = {x: symbol(f"mean of {x.value}") for x in used}
+        self.symbols |= {mean: Averaged(self.symbols[x]) for x, mean in means.items()}
+        return substitute([function], means)[0]
+
+    def _read(self, text: str, deriver: Deriver) -> Expr | Derived:
+        try:
+            return self._column(text)
+        except FormulaError as no_column:
+            try:
+                term = parse(text)
+            except FormulaError as error:
+                raise error if re.search(r"[*^+]|\w\(", text) else no_column from None
+            if term.kind == "number":
+                raise
+        return (
+            deriver(term)
+            if is_derived(term, self.arithmetic.names)
+            else wrap(self.arithmetic(term))
+        )
