@@ -36,6 +36,7 @@ bench: .venv/peers.ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.stages
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.large
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.metropolis
+	$(BIN)/python -m benchmarks.logs
 	$(BIN)/python -m benchmarks.pipeline
 
 calibrate: .venv/peers.ready
@@ -44,6 +45,7 @@ calibrate: .venv/peers.ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.hunt
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.quantities
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.green_kubo
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.safe_step
 	$(BIN)/python -m benchmarks.estimators
 
 schema: .venv/run.ready

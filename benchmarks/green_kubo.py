@@ -74,7 +74,7 @@ def _row(seeds: int, case: tuple[str, int]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=60)
+    parser.add_argument("--seeds", type=int, default=30)
     seeds = parser.parse_args().seeds
     title = f"Over {seeds} series: flagged / covered / root-mean-square error / seconds"
     show_header(title, "correlations", "length", "ergostep", "STACIE")

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
@@ -43,8 +44,10 @@ SIZES = {
 }
 
 
-def _scores(seeds: int, size: str) -> dict[str, Score]:
-    study, rows, bins = inline.study_of(_STUDY | SIZES[size]), [], []
+def _scores(seeds: int, only: list[str], size: str) -> dict[str, Score]:
+    given: Any = _STUDY["observables"]
+    kept = {k: v for k, v in given.items() if not only or k in (*only, *list(given)[-2:])}
+    study, rows, bins = inline.study_of(_STUDY | SIZES[size] | {"observables": kept}), [], []
     with TemporaryDirectory() as name:
         inline.solve(study, folder := Path(name))
         truths = {row.observable: row.mean for row in Tables(folder)(ExactRow)}
@@ -54,19 +57,21 @@ def _scores(seeds: int, size: str) -> dict[str, Score]:
             bins += Tables(folder)(HistogramRow)
     *names, _, last = study.observables
     found = {n: score([r for r in rows if r.observable == n], [truths[n]] * seeds) for n in names}
-    kept = np.array([(b.density - truths[last], b.std_error) for b in bins if b.status.trusted])
-    misses, errors = np.abs(kept).T
+    sound = np.array([(b.density - truths[last], b.std_error) for b in bins if b.status.trusted])
+    misses, errors = np.abs(sound).T
     width = math.sqrt(np.mean(errors**2) / np.mean(misses**2))
-    return found | {last: Score(1 - len(kept) / seeds, float(np.mean(misses < 2 * errors)), width)}
+    return found | {last: Score(1 - len(sound) / seeds, float(np.mean(misses < 2 * errors)), width)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1000)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("only", nargs="*", help="these quantities, and the histogram")
+    arguments = parser.parse_args()
+    seeds = arguments.seeds
     show_header(f"Quantities, over {seeds:,} seeds: flagged / covered / width", "quantity", *SIZES)
     with ProcessPoolExecutor(2) as pool:
-        columns = list(pool.map(partial(_scores, seeds), SIZES))
+        columns = list(pool.map(partial(_scores, seeds, arguments.only), SIZES))
     for name in columns[0]:
         show_row([name, *(" / ".join(column[name].cells()) for column in columns)])
 
