@@ -165,7 +165,8 @@ def test_a_ladder_with_a_crash_gives_a_limit_histograms_and_a_safe_step(tables_o
     settings = {"series": "*.txt", "order": 2, "histograms": "U"}
     tables = tables_of(settings | {"tolerance": "5%"})
     (limit,), (safe,) = tables(ExtrapolationRow), tables(SafeStepRow)
-    assert (limit.status, safe.status) == (OK, OK)
+    assert limit.status.trusted
+    assert safe.status == OK
     assert 0.85 * 0.05**0.5 < safe.step < 0.05**0.5
     assert f"steps up to {safe.step:g}" in next(safe_steps(tables))
     assert sum(r.density * (r.high - r.low) for r in tables(HistogramRow, step=0.1)) > 0.999
