@@ -32,7 +32,8 @@ from tests.command import ROOT
 
 LAYERS = [
     "errors limits status",
-    "files records",
+    "files records signals",
+    "parquet",
     "tables formula",
     "model",
     "schemes",
@@ -42,7 +43,7 @@ LAYERS = [
     "claims",
     "stages",
     "report",
-    "pipeline",
+    "pipeline results",
     "commands api",
     "cli __init__ __main__",
 ]

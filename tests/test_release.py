@@ -13,7 +13,7 @@ from ergostep import Results
 from ergostep.cli import main
 from ergostep.pipeline.jobs import Jobs
 from ergostep.records import RECORDS
-from ergostep.simulate.shard import Simulation
+from ergostep.simulate.simulation import Simulation
 from ergostep.simulate.store import read_shard
 from ergostep.study.load import read_files, resolve
 from ergostep.study.runs import ladders_of

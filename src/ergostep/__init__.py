@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 from ergostep.errors import RunError, StudyError
 
 if TYPE_CHECKING:
-    from ergostep.api import PoissonSolution, Results, Study, build_study, load_study
+    from ergostep.api import PoissonSolution, Study, build_study, load_study
+    from ergostep.results import Results
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "PoissonSolution",
     "Results",

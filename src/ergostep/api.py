@@ -9,43 +9,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
-from ergostep import tables
-from ergostep.errors import RunError, StudyError, suggest
-from ergostep.files import write_text
+from ergostep.errors import RunError, StudyError
+from ergostep.files import digest, write_record, write_text
 from ergostep.pipeline.jobs import Jobs
 from ergostep.quantities.quantity import Quantity
-from ergostep.records import RECORDS
 from ergostep.reference.solution import Solution
 from ergostep.reference.sources import find_reference
+from ergostep.report import mathml
+from ergostep.report.pages import markup
+from ergostep.results import Results, in_memory
+from ergostep.stages.compute import compute
 from ergostep.status import Cause
 from ergostep.study.data import anchor_files
 from ergostep.study.document import as_yaml
-from ergostep.study.load import function_of, read_files, require_name, resolve
+from ergostep.study.load import function_of, points_of, read_files, require_name, resolve
 from ergostep.study.study import ModelStudy, StudyFile
-
-
-@dataclass(frozen=True)
-class Results:
-    """A finished study's files. `out` is the folder that holds `results` and `reports`."""
-
-    name: str
-    out: str | Path = "."
-
-    @property
-    def report(self) -> Path:
-        return Path(self.out) / "reports" / self.name / "index.html"
-
-    def table(self, name: str) -> pd.DataFrame:
-        """A table such as "extrapolation", with its provenance in `attrs`."""
-        if name not in RECORDS:
-            raise KeyError(f"'{name}' is not a table. {suggest(name, RECORDS)}")
-        table = tables.read_table(Path(self.out) / "results" / self.name, name)
-        frame = table.to_pandas()
-        frame.attrs = tables.provenance_of(table)
-        return frame
 
 
 @dataclass(frozen=True)
@@ -89,27 +70,61 @@ class Study:
 
     @property
     def name(self) -> str:
+        """The name of its folders under `results` and `reports`."""
         return self._file.stem
 
+    def __repr__(self) -> str:
+        return f"<ergostep.Study {self.name!r}>"
+
+    def _repr_html_(self) -> str:
+        study = resolve(points_of(self._file)[0])
+        equations = mathml.equations(study.written.model) if isinstance(study, ModelStudy) else []
+        shown = {"summary": "", "advice": [], "answers": [], "warnings": study.warnings}
+        return markup(
+            "notebook.html",
+            title=self.name,
+            equations=list(equations),
+            text=self._file.text,
+            **shown,
+        )
+
     def run(
-        self, out: str | Path = ".", *, cores: int | None = None, allow_commands: bool = False
+        self,
+        out: str | Path = ".",
+        *,
+        cores: int | None = None,
+        allow_commands: bool = False,
+        progress: bool = False,
     ) -> Results:
-        """As `ergostep run` does, in a process of its own. Finished work is not redone."""
+        """As `ergostep run` does, in a process of its own. Finished work is not redone.
+
+        It runs the study as it was loaded, whatever has become of its file. With `progress`, it
+        prints what the command would.
+        """
         if cores is not None and cores < 1:
             raise ValueError(f"cores must be 1 or more, not {cores}")
         out = Path(out).absolute()
-        path = self._path or out / "work" / "studies" / f"{self.name}.yaml"
+        folder = out / "work" / "launch" / digest(self._file.packed())
+        path = self._path or folder / f"{self.name}.yaml"
         if self._path is None:
             write_text(path, self._file.text)
+        write_record(folder / "loaded.json", self._file.packed())
         command = [sys.executable, "-m", "ergostep", "run", str(path), "--out", str(out)]
-        command += ["--allow-commands"] * allow_commands
-        done = subprocess.run(
-            [*command, "--cores", str(cores or "all")], capture_output=True, text=True
-        )
-        if done.returncode:
-            message = done.stderr.partition("error: ")[2].strip() or done.stderr
-            raise (StudyError if done.returncode == 2 else RunError)(message)
+        command += ["--loaded", str(folder / "loaded.json"), "--cores", str(cores or "all")]
+        status, said = _followed(command + ["--allow-commands"] * allow_commands, progress)
+        if status:
+            message = said.partition("error: ")[2].strip() or said
+            raise (StudyError if status == 2 else RunError)(message)
         return Results(self.name, out)
+
+    def compute(self) -> Results:
+        """The same tables as `run` gives, in this process and on one core, with no files or report.
+
+        Kernels and solves are kept, so that a loop over seeds, times or replicas is quick.
+        """
+        # Linear algebra rounds differently on more threads.
+        with threadpool_limits(1):
+            return in_memory(self.name, compute(self._file))
 
     def solve_poisson(self, formula: str) -> PoissonSolution:
         """For an observable's name, or any formula. Raises RunError if no solution can be had."""
@@ -124,6 +139,24 @@ class Study:
         return PoissonSolution(
             value.mean, value.error, value.asymptotic_variance, gap, solution, study.model.dimension
         )
+
+
+def _followed(command: list[str], progress: bool) -> tuple[int, str]:
+    """Its status and all that it said. An interruption here stops it as Ctrl-C would."""
+    lines = []
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as process:
+        try:
+            for line in process.stdout or ():
+                lines.append(line)
+                if progress:
+                    print(line, end="", flush=True)
+        except BaseException:
+            process.terminate()
+            process.communicate()
+            raise
+    return process.returncode, "".join(lines)
 
 
 def load_study(path: str | Path) -> Study:

@@ -2,13 +2,16 @@
 
 import argparse
 import math
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from ergostep import __version__
 from ergostep.errors import RunError, StudyError
+from ergostep.signals import interrupt, on_stop
 
 _MODULES = {"paper": "run", "init": "writing", "schema": "writing", "schemes": "writing"}
 
@@ -29,7 +32,7 @@ def _cores(text: str) -> int | None:
     return None if text == "all" else int(text)
 
 
-def _parser() -> argparse.ArgumentParser:
+def parser_of_commands() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ergostep",
         description="Long-run averages of SDEs, with their errors.",
@@ -44,8 +47,12 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     init = add("init", "write a commented study file that runs as it is")
-    init.add_argument("name", metavar="NAME", nargs="?", default="study")
     init.add_argument(
+        "name", metavar="NAME", nargs="?", help="default: study, or the example's name"
+    )
+    source = init.add_mutually_exclusive_group()
+    source.add_argument("--example", metavar="EXAMPLE", help="copy this study of the gallery")
+    source.add_argument(
         "--engine",
         choices=["lammps", "gromacs", "openmm"],
         help="a study that drives this simulator",
@@ -58,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--allow-commands", action="store_true", help="let a study run its simulator's command"
     )
+    run.add_argument("--loaded", type=Path, help=argparse.SUPPRESS)
     for command in (run, add("paper", "check each result of the theory by measurement", passed)):
         command.add_argument(
             "--out",
@@ -87,6 +95,18 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--all-schemes", action="store_true", help="try the built-in schemes beside the study's"
     )
+    clean = add("clean", "show what no study uses any more in work/, and remove it if asked")
+    clean.add_argument(
+        "studies",
+        nargs="*",
+        type=Path,
+        metavar="STUDY.yaml",
+        help="studies to keep, besides those that were run here",
+    )
+    clean.add_argument(
+        "--out", type=Path, default=Path(), metavar="DIR", help="where work/ is (default: here)"
+    )
+    clean.add_argument("--delete", action="store_true", help="remove what is unused")
     add("schemes", "list the schemes, with their order, cost and requirements")
     add("schema", "print the JSON schema of study files, for editors")
     return parser
@@ -95,24 +115,28 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     cut = words.index("--") if "--" in words and words[0] in ("run", "paper") else len(words)
-    arguments, unknown = _parser().parse_known_args(words[:cut])
+    arguments, unknown = parser_of_commands().parse_known_args(words[:cut])
     if unknown:
         hint = ". Snakemake's own go after --" * (arguments.command in ("run", "paper"))
-        _parser().error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        parser_of_commands().error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     arguments.snakemake = words[cut + 1 :]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Linear algebra rounds differently on more threads, and results must not depend on the cores.
+    os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
     try:
         # Only the chosen command is imported, so that bad input is refused at once.
         module = import_module(
             f"ergostep.commands.{_MODULES.get(arguments.command, arguments.command)}"
         )
-        getattr(module, arguments.command)(arguments)
+        with on_stop(interrupt):
+            getattr(module, arguments.command)(arguments)
     except (StudyError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, StudyError) else 1
     except KeyboardInterrupt:
-        print("\ninterrupted. Run the same command again to resume.", file=sys.stderr)
+        with suppress(OSError):  # After a hang-up there is no terminal.
+            print("\ninterrupted. Run the same command again to resume.", file=sys.stderr)
         return 1
     except BrokenPipeError:
         return 1

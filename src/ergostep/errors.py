@@ -12,6 +12,17 @@ class RunError(RuntimeError):
     """A valid study could not be completed."""
 
 
+class Damaged(RunError):
+    """A file that ergostep wrote is not as it was written."""
+
+    def __init__(self, path: object) -> None:
+        super().__init__(path)
+        self.path = str(path)
+
+    def __str__(self) -> str:
+        return f"{self.path} is damaged. Delete it and run the study again."
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known word nearest to `word`, or else the first few."""
     by_folded = {name.casefold(): name for name in known}

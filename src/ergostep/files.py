@@ -3,11 +3,13 @@
 import codecs
 import fcntl
 import hashlib
+import json
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from ergostep.errors import RunError
 
@@ -46,6 +48,45 @@ def cannot_write(path: Path, error: OSError) -> RunError:
 def write_text(path: str | Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+SEAL = "ergostep-seal:" + "0" * 32
+"""A file that holds this text gets, in place of the zeros, a digest of all its bytes."""
+_SEAL_LABEL, _SEAL_DIGITS = SEAL[:-32].encode(), 32
+
+
+def _seal_of(head: bytes, tail: bytes) -> bytes:
+    return hashlib.blake2b(head + tail, digest_size=_SEAL_DIGITS // 2).hexdigest().encode()
+
+
+def write_sealed(path: str | Path, raw: bytes) -> None:
+    place = raw.rindex(_SEAL_LABEL) + len(_SEAL_LABEL)
+    head, tail = raw[:place], raw[place + _SEAL_DIGITS :]
+    with atomic(path) as scratch:
+        scratch.write_bytes(head + _seal_of(head, tail) + tail)
+
+
+def is_sealed(raw: bytes) -> bool:
+    """False for a file with no seal. Raises ValueError if a byte has changed since it got one."""
+    if (place := raw.rfind(_SEAL_LABEL)) < 0:
+        return False
+    head, rest = raw[: place + len(_SEAL_LABEL)], raw[place + len(_SEAL_LABEL) :]
+    if rest[:_SEAL_DIGITS] != _seal_of(head, rest[_SEAL_DIGITS:]):
+        raise ValueError("the seal is broken")
+    return True
+
+
+def write_record(path: Path, values: object) -> None:
+    """As sealed JSON."""
+    write_sealed(path, json.dumps({"values": values, "seal": SEAL}, indent=1).encode())
+
+
+def read_record(path: Path) -> Any:
+    """None if it is missing or damaged."""
+    try:
+        return json.loads(raw)["values"] if is_sealed(raw := path.read_bytes()) else None
+    except (OSError, ValueError):
+        return None
 
 
 @contextmanager

@@ -48,6 +48,8 @@ class ModelRow(Row, table="model"):
     unique_measure: bool | None = None
     margins: list[float] | None = None
     description: str | None = None
+    axes: list[str] | None = None
+    periods: list[float] | None = None
     status: Status = OK
 
 
@@ -128,7 +130,19 @@ class AverageRow(Row, table="averages"):
     last_lost_time: float = nan
     fastest_rate: float = nan
     kink_power: float = nan
+    covariances: list[float] | None = None
     note: str | None = None
+    status: Status = OK
+
+
+class DifferenceRow(Row, table="differences"):
+    method: MethodKey
+    step: float
+    observable: str
+    finer_step: float
+    difference: float = nan
+    std_error: float = nan
+    variance_ratio: float = nan
     status: Status = OK
 
 
@@ -139,6 +153,15 @@ class BlockingRow(Row, table="blocking"):
     block_time: float
     blocks: int
     std_error: float
+
+
+class TraceRow(Row, table="trace"):
+    method: MethodKey
+    step: float
+    observable: str
+    time: float
+    mean: float = nan
+    discarded: bool
 
 
 class HistogramRow(Row, table="histogram"):
@@ -232,6 +255,8 @@ class ClaimCurveRow(Row, table="claim_curves"):
     error: float = nan
 
 
+LATER_TABLES = ("differences", "trace", "histogram", "safe_step")
+"""Those that the results of release 0.1.0 lack."""
 CLAIM_TABLES = (ClaimRow.table, ClaimCurveRow.table)
 STUDY_TABLES = tuple(name for name in RECORDS if name not in CLAIM_TABLES)
 """Those that every study has. Its report waits for them."""
@@ -244,5 +269,6 @@ SWEEP_TABLES = (
     "budget",
     "histogram",
     "safe_step",
+    "differences",
 )
 """Those that a sweep joins over its points."""

@@ -26,6 +26,11 @@ class Cause(Enum):
         "the averages do not differ significantly, so no order is given",
     )
     ORDER_LOST = "order lost in the noise", Trust.SOUND, "a bias shows, but fixes no single power"
+    WIDE = (
+        "tolerance not reached",
+        Trust.SOUND,
+        "the interval is sound, but wider than the tolerance",
+    )
     NONE_FAILS = "none fails", Trust.SOUND, "every moment that was compared matches the SDE's"
 
     # Of a run, or of a ladder of them.

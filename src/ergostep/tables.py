@@ -9,12 +9,11 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.json as pj
-import pyarrow.parquet as pq
 
 from ergostep import __version__
 from ergostep.errors import RunError
-from ergostep.files import atomic
-from ergostep.records import ExtrapolationRow, MethodKey, R, ReferenceRow, Row
+from ergostep.parquet import read_parquet, write_parquet
+from ergostep.records import LATER_TABLES, ExtrapolationRow, MethodKey, R, ReferenceRow, Row
 from ergostep.status import Cause, Status
 
 FORMAT_VERSION = 2
@@ -26,8 +25,21 @@ _TYPES: dict[Any, pa.DataType] = {
     **dict.fromkeys([int, int | None], pa.int64()),
     **dict.fromkeys([bool, bool | None], pa.bool_()),
     list[float] | None: pa.list_(pa.float64()),
+    list[str] | None: pa.list_(pa.string()),
 }
 _CAUSES = {cause.label: cause for cause in Cause}
+
+
+class Memory(dict[str, Any]):
+    """Tables by name, in place of a folder."""
+
+    def __truediv__(self, name: str) -> "Memory":
+        first, _, rest = name.partition("/")
+        inner = self.setdefault(f"{first}/", Memory())
+        return inner / rest if rest else inner
+
+
+Folder = Path | Memory
 
 
 def _field_types(record: Any) -> dict[str, Any]:
@@ -68,7 +80,7 @@ def _row_of(record: type[R], types: dict[str, Any], cells: dict[str, Any]) -> R:
 
 
 def write_table(
-    folder: str | Path,
+    folder: str | Folder,
     record: type[R],
     rows: Iterable[R],
     provenance: Mapping[str, Any],
@@ -88,8 +100,10 @@ def write_table(
         **provenance,
     }
     table = _from_cells(cells, columns).replace_schema_metadata({"ergostep": json.dumps(about)})
-    with atomic(Path(folder) / f"{record.table}.parquet") as scratch, scratch.open("wb") as file:
-        pq.write_table(table, file, write_page_checksum=True)
+    if isinstance(folder, Memory):
+        folder[record.table] = table
+    else:
+        write_parquet(Path(folder) / f"{record.table}.parquet", table)
 
 
 def _from_cells(cells: list[dict[str, Any]], columns: pa.Schema) -> pa.Table:
@@ -101,34 +115,21 @@ def _from_cells(cells: list[dict[str, Any]], columns: pa.Schema) -> pa.Table:
     return pj.read_json(lines, pj.ReadOptions(use_threads=False), strictly)
 
 
-def read_table(folder: str | Path, name: str) -> pa.Table:
-    path = Path(folder) / f"{name}.parquet"
-    try:
-        with path.open("rb") as file:
-            table = pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
-        version = provenance_of(table)["format_version"]
-    except FileNotFoundError:
-        raise RunError(
-            f"{path} does not exist. The study has not run, or has no such table."
-        ) from None
-    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
-        raise RunError(f"{path} is damaged. Delete it and run the study again.") from error
-    if version > FORMAT_VERSION:
-        raise RunError(f"{path} was written by a later ergostep. Upgrade to read it.")
-    return table
+def read_table(folder: str | Folder, name: str) -> pa.Table:
+    if not isinstance(folder, Memory):
+        return read_parquet(Path(folder) / f"{name}.parquet", FORMAT_VERSION)[0]
+    if name not in folder:
+        raise RunError(f"the study has no table {name}.")
+    return folder[name]
 
 
-def provenance_of(table: pa.Table) -> dict[str, Any]:
-    return json.loads(table.schema.metadata[b"ergostep"])
-
-
-def read_rows(folder: str | Path, record: type[R]) -> list[R]:
+def read_rows(folder: str | Folder, record: type[R]) -> list[R]:
     cells, types = read_table(folder, record.table).to_pylist(), _field_types(record)
     try:
         return [_row_of(record, types, row) for row in cells]
     except (KeyError, TypeError):
         raise RunError(
-            f"{Path(folder) / record.table}.parquet has a column or a status that this ergostep "
+            f"{folder}/{record.table}.parquet has a column or a status that this ergostep "
             "does not know. Upgrade, or delete it and run the study again."
         ) from None
 
@@ -144,15 +145,26 @@ def grouped(rows: Iterable[R], *names: str) -> dict[tuple[Any, ...], list[R]]:
 class Tables:
     """A study's tables, each read when it is first wanted."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Folder) -> None:
         self.folder = folder
         self._rows: dict[str, list[Any]] = {}
+        self._by_observable: dict[str, dict[Any, list[Any]]] = {}
+
+    def has(self, table: str) -> bool:
+        if isinstance(self.folder, Memory):
+            return table in self.folder
+        return (self.folder / f"{table}.parquet").exists()
 
     def __call__(self, record: type[R], **equal: Any) -> list[R]:
         """The rows whose fields have these values."""
         if record.table not in self._rows:
-            self._rows[record.table] = read_rows(self.folder, record)
+            lacking = record.table in LATER_TABLES and not self.has(record.table)
+            self._rows[record.table] = [] if lacking else read_rows(self.folder, record)
+        if "observable" in equal and record.table not in self._by_observable:
+            self._by_observable[record.table] = grouped(self._rows[record.table], "observable")
         rows = self._rows[record.table]
+        if "observable" in equal:
+            rows = self._by_observable[record.table].get((equal["observable"],), [])
         return [row for row in rows if all(getattr(row, k) == v for k, v in equal.items())]
 
     @property

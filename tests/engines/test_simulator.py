@@ -69,7 +69,7 @@ def test_a_crash_is_a_result(tmp_path):
 def test_a_hung_run_is_killed_with_its_children(tmp_path):
     study = made(settings(tmp_path, timeout=1) | {"steps": 2}, tmp_path)
     folder = tmp_path / study.runs[0].folder
-    assert "hung" in read_outcome(folder / "outcome.json").failure
+    assert "hung" in read_outcome(study.runs[0], tmp_path).failure
     time.sleep(0.1)
     status = Path(f"/proc/{(folder / 'files' / 'child').read_text()}/status")
     assert not status.exists() or "zombie" in status.read_text()

@@ -14,7 +14,7 @@ from ergostep import StudyError
 from ergostep.estimate.derived import estimate, of_mean
 from ergostep.estimate.spectrum import choose_filter, terms
 from ergostep.records import AverageRow, ExactRow, ExpansionRow, ExtrapolationRow, HistogramRow
-from ergostep.simulate.shard import Simulation
+from ergostep.simulate.simulation import Simulation
 from ergostep.status import OK, Cause
 from ergostep.study.runs import ladders_of
 

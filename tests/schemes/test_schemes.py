@@ -12,7 +12,7 @@ from ergostep.reference.exact import scheme_law
 from ergostep.reference.poisson import solve_poisson
 from ergostep.report.answer import warnings
 from ergostep.schemes.catalogue import SCHEMES
-from ergostep.simulate.shard import Simulation
+from ergostep.simulate.simulation import Simulation
 from ergostep.stages.laws import start_grid
 from ergostep.stages.reduction import Reduction
 from ergostep.status import Cause

@@ -11,7 +11,7 @@ from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import walk
 from ergostep.records import AverageRow, ExactRow, ReferenceRow
 from ergostep.simulate.kernel import Batch
-from ergostep.simulate.shard import Simulation
+from ergostep.simulate.simulation import Simulation
 from ergostep.study.runs import ladders_of
 from tests.models import SHORT
 

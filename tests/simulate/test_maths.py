@@ -37,7 +37,11 @@ FUNCTIONS = {
     "sign": (np.sign, WIDE, 0),
     "erf": (special.erf, WIDE, 4),
     "atan": (np.arctan, WIDE, 2),
-    "asinh": (np.arcsinh, WIDE, 3),
+    "asinh": (np.arcsinh, np.append(WIDE, WIDE[:64] * 1e300), 4),
+    "asin": (np.arcsin, np.tanh(WIDE), 3),
+    "acos": (np.arccos, np.tanh(WIDE), 3),
+    "acosh": (np.arccosh, 1 + np.abs(WIDE) ** 4, 4),
+    "atanh": (np.arctanh, np.tanh(WIDE / 50), 4),
 }
 
 
@@ -66,11 +70,19 @@ def test_accuracy_against_numpy(name, cache):
         np.testing.assert_allclose(in_kernel(name, SPECIAL, cache), function(SPECIAL), rtol=1e-12)
 
 
+def test_atan2_in_every_quadrant_and_on_the_axes(cache):
+    x = LINE.state[0]
+    ys = [1e-9, -0.3, 2.5]
+    batch = Batch(
+        kernel_of({}, [apply("atan2", x * x * y - y, x) for y in ys]), cache, 64, [0], "", 0
+    )
+    batch.state[0] = values = np.append(RANDOM.normal(size=61) * 2, [0.0, 1e-200, -1e9])
+    exact = [np.arctan2(values * values * y - y, values) for y in ys]
+    np.testing.assert_allclose(batch.advance([0, 1], 1.0)[..., 0].T, exact, rtol=1e-13)
+
+
 def test_functions_of_the_step_alone_even_where_numba_is_not_loaded(cache):
-    functions = {n: f for n, (f, _, _) in FUNCTIONS.items()} | {
-        "asin": np.arcsin,
-        "atanh": np.arctanh,
-    }
+    functions = {n: f for n, (f, _, _) in FUNCTIONS.items() if n != "acosh"}
     kernel = kernel_of({}, [apply(f, STEP) for f in functions])
     kernel.compile(4, cache)
     code = (

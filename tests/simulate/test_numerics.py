@@ -10,7 +10,7 @@ from benchmarks.inline import study_of
 from ergostep.files import digest
 from ergostep.simulate.codegen import generate
 from ergostep.simulate.run import NUMERICS, choose_burn_steps
-from ergostep.simulate.shard import Simulation
+from ergostep.simulate.simulation import Simulation
 from ergostep.study.runs import ladders_of
 from tests.models import cosine, shipped, swirl
 

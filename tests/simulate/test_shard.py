@@ -13,13 +13,13 @@ import pytest
 from benchmarks.inline import study_of
 from ergostep import RunError
 from ergostep.simulate.run import count_steps
-from ergostep.simulate.shard import Simulation
+from ergostep.simulate.simulation import Simulation
 from ergostep.simulate.store import read_shard, write_shard
 from ergostep.study.runs import ladders_of
 from tests.models import cosine, swirl
 
 IN_A_JOB = (
-    "import pickle, sys; from ergostep.simulate.shard import Simulation;"
+    "import pickle, sys; from ergostep.simulate.simulation import Simulation;"
     "shard = Simulation(*pickle.loads(bytes.fromhex(sys.argv[1]))).finish();"
     "sys.stdout.buffer.write(shard.coarse.tobytes())"
 )

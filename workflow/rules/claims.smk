@@ -21,7 +21,7 @@ rule check_claim:
 rule collect_claims:
     input:
         stamp=stamp("study"),
-        claims=lambda wildcards: parts(entry(wildcards).claims, "claims"),
+        claims=lambda wildcards: parts(entry(wildcards).claims, *CLAIM_TABLES),
     output:
         tables(*CLAIM_TABLES),
     log:

@@ -3,18 +3,35 @@
 import math
 import sys
 
-from ergostep.errors import StudyError
+from ergostep.errors import RunError, StudyError
+from ergostep.pipeline.executors import mend_slurm
+from ergostep.pipeline.folder import adopt_reports, expire_broken_reports, require_room
 from ergostep.pipeline.jobs import Jobs, alias, any_of, link_aliases
 from ergostep.records import CLAIM_TABLES, STUDY_TABLES, SWEEP_TABLES
 from ergostep.report.captions import CAPTIONS
 
 try:
     JOBS = Jobs.from_config(config, Path(workflow.basedir))
-except StudyError as error:
+    if workflow.is_main_process:
+        require_room(JOBS, config["paper"])
+        expire_broken_reports(JOBS)
+except (StudyError, RunError) as error:
     print(f"error: {error}", file=sys.stderr)
-    sys.exit(2)
+    sys.exit(2 if isinstance(error, StudyError) else 1)
 
 link_aliases(JOBS.names)
+mend_slurm()
+
+
+onstart:
+    adopt_reports(JOBS)
+
+
+# `ergostep run` goes on by itself.
+onsuccess:
+    if "texts" not in config and JOBS.replan():
+        print("A study has not reached its tolerance yet. Run the same command again to go on.")
+
 
 ENVIRONMENT = str(Path(workflow.basedir) / "environment.yml")
 # A shard shorter than this shares a cluster job with others.
@@ -95,7 +112,8 @@ def shard_inputs(wildcards):
 
 def shard_memory(wildcards, attempt):
     kernel, replicas = shard_run(wildcards).kernel, int(wildcards.stop) - int(wildcards.first)
-    sums = kernel.accumulators * (16 * replicas + 1024 * (min(replicas, 256) + 128))
+    sums = kernel.accumulators * (32 * replicas + 2048 * (min(replicas, 256) + 128))
+    sums += kernel.dimension * replicas + (3_000_000 if shard_run(wildcards).series else 0)
     return attempt * math.ceil(
         500 + min(kernel.cost / 20, 500) + min(kernel.dimension / 4, 500) + 32e-6 * sums
     )
@@ -149,9 +167,9 @@ def everything():
     files = JOBS.stamps()
     for name, entry in JOBS.entries.items():
         files += tables(*STUDY_TABLES, *(CLAIM_TABLES if entry.claims else ()), study=name)
-        files += [f"reports/{name}/{part}" for part in ("index.html", "figures", "tables")]
+        files += [f"reports/{name}/index.html", f"work/figures/{name}/all"]
     for name in JOBS.sweeps:
-        files += [*tables(*SWEEP_TABLES, study=name), f"reports/{name}/figures"]
+        files += [*tables(*SWEEP_TABLES, study=name), f"work/figures/{name}/all"]
     return (
         files + study_reports(None) + (tables("claims", study="paper") if config["paper"] else [])
     )

@@ -3,10 +3,11 @@ rule average_blocks:
     input:
         stamp=stamp("study"),
         solved=solved(),
+        bins="work/solved/{study}/histogram.parquet",
         shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
         outcomes=lambda wildcards: entry(wildcards).outcomes,
     output:
-        tables("averages", "blocking", "cost", "histogram", "reference"),
+        tables("averages", "blocking", "cost", "differences", "histogram", "reference", "trace"),
     log:
         "work/logs/studies/{study}/averages.log",
     priority: 10**9
@@ -25,7 +26,7 @@ rule average_blocks:
 
 rule extrapolate_steps:
     input:
-        tables("averages", "reference", "exact", "expansion", "conditions"),
+        tables("averages", "cost", "reference", "exact", "expansion", "conditions"),
     output:
         tables("extrapolation", "budget", "safe_step"),
     log:

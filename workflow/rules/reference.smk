@@ -4,6 +4,7 @@ rule solve_reference:
     output:
         tables("fields", "model"),
         solved=solved(),
+        bins="work/solved/{study}/histogram.parquet",
     log:
         "work/logs/studies/{study}/reference.log",
     priority: 10**9
@@ -47,7 +48,7 @@ rule collect_biases:
     input:
         stamp=stamp("study"),
         solved=solved(),
-        methods=lambda wildcards: parts(entry(wildcards).methods, "exact"),
+        methods=lambda wildcards: parts(entry(wildcards).methods, "exact", "expansion", "conditions"),
     output:
         tables("exact", "expansion", "conditions"),
     log:

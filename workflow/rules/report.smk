@@ -1,3 +1,4 @@
+# Snakemake empties a folder that is an output. So its own report gets copies of the figures, in work/.
 rule build_report:
     input:
         tables(*STUDY_TABLES),
@@ -5,13 +6,12 @@ rule build_report:
     output:
         page="reports/{study}/index.html",
         figures=report(
-            directory("reports/{study}/figures"),
+            directory("work/figures/{study}/all"),
             patterns=["{kind}-{subject}.png"],
             caption="../report/figure.rst",
             category="{study}",
             labels={"figure": "{kind}", "of": "{subject}"},
         ),
-        tables=directory("reports/{study}/tables"),
     log:
         "work/logs/studies/{study}/report.log",
     priority: 10**9
@@ -36,7 +36,7 @@ rule build_sweep:
         tables=tables(*SWEEP_TABLES, study="{sweep}"),
         page="reports/{sweep}/index.html",
         figures=report(
-            directory("reports/{sweep}/figures"),
+            directory("work/figures/{sweep}/all"),
             patterns=["{kind}-{subject}.png"],
             caption="../report/figure.rst",
             category="{sweep}",

@@ -5,7 +5,7 @@ from ergostep.stages.bias import write_biases
 from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
-    methods = [Path(path).parent for path in snakemake.input.methods]
+    methods = list(dict.fromkeys(Path(path).parent for path in snakemake.input.methods))
     write_biases(
         resolve(snakemake.params.file),
         methods,

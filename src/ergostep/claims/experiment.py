@@ -20,14 +20,14 @@ from ergostep.simulate.kernel import Batch, Kernel, batches
 from ergostep.simulate.run import count_steps
 from ergostep.status import Cause, Unavailable
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Tables
+from ergostep.tables import Folder, Tables
 
 Outcomes = Iterator[Finding | Curve]
 
 
 class Experiment:
     def __init__(
-        self, study: ModelStudy, method: Method, results: Path, cache: Path, seconds: float
+        self, study: ModelStudy, method: Method, results: Folder, cache: Path | None, seconds: float
     ) -> None:
         """`seconds` is about how long one simulation may take."""
         self.study, self.method, self.cache, self.seconds = study, method, cache, seconds

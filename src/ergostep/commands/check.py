@@ -3,13 +3,11 @@
 import shlex
 from argparse import Namespace
 
-from ergostep.formula.expression import walk
 from ergostep.formula.printing import as_text
 from ergostep.model.hormander import check_hormander
 from ergostep.pipeline.jobs import Jobs
 from ergostep.reference.tails import tail_status
 from ergostep.report.numbers import duration, plain
-from ergostep.simulate.printer import NO_VECTOR_FORM
 from ergostep.status import OK
 from ergostep.study.load import read_files
 from ergostep.study.runs import has_grid, ladders_of
@@ -105,22 +103,22 @@ def _show_model(study: ModelStudy) -> None:
         print(
             f"  a histogram of {histogram.observable}: {len(edges) - 1} bins, {low:g} to {high:g}"
         )
-    if (
-        slow := {
-            expr.op for expr in walk([*model.drift, *model.diffusion_entries, *study.functions])
-        }
-        & NO_VECTOR_FORM
-    ):
-        print(
-            f"\nwarning: {', '.join(sorted(slow))} has no vector form, so the simulation will be "
-            "slow."
-        )
 
 
 def _show_work(study: ModelStudy, jobs: Jobs) -> None:
+    if study.plans_itself:
+        print(f"\nSchemes: {'; '.join(key.label for key in study.keys)}")
+        print(
+            "It has no `time`, so `ergostep run` plans its runs from a pilot, to reach the "
+            "tolerance."
+        )
+        return
     chosen = f"chosen from {'the spectral gap' if has_grid(study) else 'a pilot run'}"
     print(f"\nSchemes: {'; '.join(key.label for key in ladders_of(study))}")
-    print(f"Steps: {', '.join(f'{h:g}' for h in study.steps)}")
+    print(
+        f"Steps: {', '.join(f'{h:g}' for h in study.steps)}"
+        + ", on one Brownian path" * study.couple
+    )
     print(
         f"Replicas: {study.replicas:,}, each for time {study.time:g}, with burn-in "
         f"{chosen if study.burn_in is None else f'{study.burn_in:g}'}"
@@ -129,6 +127,6 @@ def _show_work(study: ModelStudy, jobs: Jobs) -> None:
     steps = study.replicas * sum(run.seconds / run.kernel.seconds for run in runs)
     seconds = max(study.replicas, 12) * sum(run.seconds for run in runs)
     print(
-        f"Work: {plain(steps, 2)} steps in {jobs.shard_count:,} simulation jobs, roughly "
+        f"Work: {plain(steps, 2)} steps in {len(jobs.shard_seconds):,} simulation jobs, roughly "
         f"{duration(seconds)} of one core."
     )

@@ -23,11 +23,13 @@ from ergostep.report.numbers import duration
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.schemes.scheme import Method, NotApplicable
 from ergostep.simulate.run import RELAXATIONS
+from ergostep.stages.fitting import fit_controls
 from ergostep.stages.forecast import MethodForecast, forecast_method
 from ergostep.status import OK, Cause, Unavailable
 from ergostep.study.data import anchor_files
 from ergostep.study.document import as_yaml
 from ergostep.study.load import points_of, read_files, resolve
+from ergostep.study.runs import unsolved
 from ergostep.study.study import ModelStudy
 
 _HEADER = "# Written by `ergostep plan`"
@@ -49,11 +51,17 @@ def plan(arguments: Namespace) -> None:
         )
     if not 1e-100 <= arguments.tolerance <= 1e100:
         raise StudyError("--tolerance must lie between 1e-100 and 1e100. Rescale the observables.")
+    if study.plans_itself:
+        raise StudyError(f"{arguments.study}: has no `time`, and so plans itself. Run it as it is.")
+    # A plan has independent runs, whose steps need not divide each other.
+    study = study.choosing(couple=False, written=study.written.model_copy(update={"couple": False}))
     if arguments.all_schemes:
         study = replace(
             study, methods=list({m.key: m for m in [*study.methods, *_built_in(study)]}.values())
         )
 
+    if unsolved(study):
+        study = study.choosing(fits=fit_controls(study, study.steps[0] / 2, None))
     options = list(_options(study, arguments.tolerance))
     if not options:
         raise RunError(f"{arguments.study}: no scheme reaches that error, for the reasons above.")
@@ -61,7 +69,11 @@ def plan(arguments: Namespace) -> None:
     scheme = study.written_scheme(found.method).model_dump(exclude_none=True)
     defaults = [("boundary", "reflect"), ("memory", {})]
     scheme = {key: value for key, value in scheme.items() if (key, value) not in defaults}
-    data = {key: deepcopy(value) for key, value in study.document.data.items() if key != "claims"}
+    data = {
+        key: deepcopy(value)
+        for key, value in study.document.data.items()
+        if key not in ("claims", "couple")
+    }
     if output.absolute().parent != file.folder:
         anchor_files(data, file.folder)
     basis = "predicted constants" if all(f.predicted for f in found.forecasts) else "a pilot run"

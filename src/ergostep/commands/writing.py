@@ -16,7 +16,7 @@ from ergostep.study.schema import EngineSpec, SeriesSpec, StudySpec
 
 
 def init(arguments: Namespace) -> None:
-    name: str = arguments.name
+    name: str = (arguments.example or "study") if arguments.name is None else arguments.name
     suffixed = name.lower().endswith((".yaml", ".yml"))
     require_name(name.rpartition("/")[2], name)
     path = Path(name if suffixed else f"{name}.yaml")
@@ -24,6 +24,15 @@ def init(arguments: Namespace) -> None:
     if arguments.engine:
         found = sorted((bundle() / "config" / "engines" / arguments.engine).glob("*.*"))
         sources = {path if f.suffix == ".yaml" else path.with_name(f.name): f for f in found}
+    elif arguments.example:
+        examples = {path.stem: path for path in sorted(bundle().glob("config/gallery/*.yaml"))}
+        if arguments.example not in examples:
+            raise StudyError(
+                f"there is no example '{arguments.example}'. The gallery has {', '.join(examples)}."
+            )
+        sources = {path: (example := examples[arguments.example])}
+        inputs = sorted(set(example.parent.glob(f"{example.stem}.*")) - {example})
+        sources |= {path.with_name(file.name): file for file in inputs}
     texts = {target: source.read_text(encoding="utf-8") for target, source in sources.items()}
     for target, text in texts.items():
         # An input that an earlier `init` wrote is shared.
@@ -34,8 +43,8 @@ def init(arguments: Namespace) -> None:
             raise StudyError(f"{target}: exists already, and was left as it is. {fix}")
     for target, text in texts.items():
         write_text(target, text)
-    command = f"ergostep run {shlex.quote(str(path))}" + " --allow-commands" * bool(
-        arguments.engine
+    command = f"ergostep run {shlex.quote(str(path))}" + " --allow-commands" * (
+        "\nsimulator:" in texts[path]
     )
     print(f"Wrote {', '.join(map(str, texts))}. Edit the study, or run it as it is:\n  {command}")
 

@@ -1,25 +1,27 @@
 """Running another simulator once: in its own folder, with no shell, and leaving nothing behind."""
 
-import json
+import hashlib
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-from ergostep.errors import RunError, StudyError
-from ergostep.files import digest, write_text
+from ergostep.errors import Damaged, RunError, StudyError
+from ergostep.files import digest, read_record, write_record, write_text
+from ergostep.signals import STOPS, interrupt, on_stop
 
 # With no `timeout`, a run is hung once nothing in its folder has changed for this long.
 _SILENT_SECONDS = 3600
 _GRACE_SECONDS, _TAIL_LINES = 2.0, 12
-_STOPS = (signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
+_GUARD = "import os, sys; sys.stdin.read(); os.killpg(int(sys.argv[1]), 9)"
 
 
 @dataclass(frozen=True)
@@ -54,16 +56,22 @@ class Outcome:
     message: str
     """The end of what the program said."""
     seconds: float
+    output: str | None
+    """A digest of the series that it wrote."""
 
 
-def read_outcome(path: Path) -> Outcome:
-    try:
-        return Outcome(**json.loads(path.read_text(encoding="utf-8")))
-    except (ValueError, TypeError):
-        path.unlink()
-        raise RunError(
-            f"{path} was damaged, and has been deleted. Run the same command again."
-        ) from None
+def _digest_of(path: Path) -> str | None:
+    with suppress(OSError), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
+
+
+def read_outcome(run: EngineRun, root: Path) -> Outcome:
+    """Raises Damaged if it, or the run's series, has changed."""
+    stored = read_record(path := root / run.folder / "outcome.json")
+    if not stored or stored["output"] != _digest_of(path.parent / "files" / run.output):
+        raise Damaged(path)
+    return Outcome(**stored)
 
 
 def execute(run: EngineRun, path: Path) -> None:
@@ -89,7 +97,8 @@ def execute(run: EngineRun, path: Path) -> None:
     if not (failure or (folder / run.output).is_file()):
         failure = f"it wrote no {run.output}"
     message = _tail(screen) or _tail(folder / run.output)
-    write_text(path, json.dumps(asdict(Outcome(failure, message, time.monotonic() - began))))
+    seconds = time.monotonic() - began
+    write_record(path, asdict(Outcome(failure, message, seconds, _digest_of(folder / run.output))))
 
 
 def _tail(path: Path) -> str:
@@ -107,9 +116,6 @@ def _command(
     said: IO[bytes],
     seconds: float | None,
 ) -> str | None:
-    def stop(number: int, frame: Any) -> None:
-        raise KeyboardInterrupt
-
     try:
         process = subprocess.Popen(
             words,
@@ -125,17 +131,32 @@ def _command(
             f"the simulator's program {words[0]!r} cannot be started ({error.strerror}). Install "
             "it, or give its full path in `command`."
         ) from None
-    previous = [signal.signal(number, stop) for number in _STOPS]
     try:
-        if not _ends_in_time(process, folder, seconds):
-            return "it hung, and was stopped"
+        with on_stop(interrupt), _guarded(process.pid):
+            try:
+                if not _ends_in_time(process, folder, seconds):
+                    return "it hung, and was stopped"
+            finally:
+                _kill_group(process)
     finally:
-        _kill_group(process)
-        for number, handler in zip(_STOPS, previous, strict=True):
-            signal.signal(number, handler)
-    if -process.returncode in (*_STOPS, signal.SIGKILL):
+        process.kill()
+    if -process.returncode in (*STOPS, signal.SIGKILL):
         raise RunError(f"{words[0]} was killed from outside. Run the same command again to resume.")
     return f"{words[0]} ended with status {process.returncode}" if process.returncode else None
+
+
+@contextmanager
+def _guarded(group: int) -> Iterator[None]:
+    """Should this process be killed outright, another that outlives it kills the group."""
+    command = [sys.executable, "-I", "-S", "-c", _GUARD, str(group)]
+    silent: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, start_new_session=True, **silent
+    ) as guard:
+        try:
+            yield
+        finally:
+            guard.kill()
 
 
 def _ends_in_time(process: "subprocess.Popen[bytes]", folder: Path, seconds: float | None) -> bool:

@@ -60,6 +60,8 @@ class Average:
     curve: list[Blocking] = field(default_factory=list)
     chosen: Blocking | None = None
     finite_time_bias: float = math.nan
+    linear: np.ndarray | None = None
+    """Of a derived observable: the centred block sums whose mean is its error, to first order."""
 
 
 def average(
@@ -157,7 +159,8 @@ def _drifts(centred: np.ndarray, counts: np.ndarray) -> list[Estimate]:
         late = means[:, len(counts) // 2 :]
         if late.size >= 8:
             share = float(counts[0] / counts.sum())
-            error = float(late.std(ddof=1)) * math.sqrt(1 / len(means) + 1 / late.size)
+            shorter = max(1.0, counts.mean() / counts[0])
+            error = float(late.std(ddof=1)) * math.sqrt(shorter / len(means) + 1 / late.size)
             change = float(means[:, 0].mean() - late.mean())
             # Short blocks are correlated, so that fewer are independent than it seems.
             drifts.append(

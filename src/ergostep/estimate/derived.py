@@ -115,6 +115,7 @@ def estimate(
         found,
         estimate=Estimate(mean, error, freedom),
         status=found.status if status == OK else status,
+        linear=y,
     )
 
 

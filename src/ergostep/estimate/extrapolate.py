@@ -29,6 +29,9 @@ terms, it gives the limit's mean m_H and variance v_H. Bayesian model averaging 
 The result is its mean, with the error of a Gaussian that has the same 95% interval, and never less
 than the statistical error. So the interval widens when the ladder shows curvature, and a step
 outside the asymptotic range loses its weight.
+
+If the runs are coupled, s_i is the error of y_i given those at the smaller steps, and each row of
+(3) is first cleared of what they explain.
 """
 
 import math
@@ -58,55 +61,74 @@ class Extrapolation:
     truncation_error: float
     coefficients: list[float]
     """Of each power, in the curve that the estimate lies on."""
+    weights: np.ndarray
+    """The estimate is their product with the averages."""
+
+
+def error_factor(s: np.ndarray, covariance: np.ndarray | None, floor: float) -> np.ndarray:
+    """The upper triangular U with U U^T the averages' covariance. Without one, `s` has their errors."""
+    if covariance is None:
+        return np.diag(np.maximum(s, floor))
+    unit = max(s.max(), floor)
+    least = (floor / unit) ** 2 + 1e-12 * np.diag(covariance) / unit**2
+    return (
+        unit * np.linalg.cholesky((covariance / unit**2 + np.diag(least))[::-1, ::-1])[::-1, ::-1]
+    )
 
 
 def extrapolate(
-    steps: np.ndarray, averages: Sequence[Estimate], powers: Sequence[float]
+    steps: np.ndarray,
+    averages: Sequence[Estimate],
+    powers: Sequence[float],
+    covariance: np.ndarray | None = None,
 ) -> Extrapolation:
     """Needs two steps or more, largest first, and the first TERMS powers that occur in the bias."""
     offset = averages[-1].mean
     y = np.array([a.mean for a in averages]) - offset
     s = np.array([a.std_error for a in averages])
-    s = np.maximum(s, 1e-8 * np.ptp(y) + 1e-16 * abs(offset) + 1e-100)
-    unit = s.min()
-    data = _Regression(steps, y / unit, s / unit, np.array([0, *powers]))
+    U = error_factor(s, covariance, 1e-8 * np.ptp(y) + 1e-16 * abs(offset) + 1e-100)
+    unit = np.diag(U).min()
+    data = _Regression(steps, y / unit, np.linalg.inv(U / unit), np.array([0, *powers]))
 
     families = map(data.hypotheses, range(min(max(1, len(steps) - 2), _MOST_OUTLIERS + 1)))
     gains, v, log_evidence = map(np.concatenate, zip(*families, strict=True))
-    w, m = softmax(log_evidence), gains @ (y / s)
+    w, m = softmax(log_evidence), gains @ data.W @ data.y
     # The limit is linear in the averages, so each gives its own part of the statistical variance.
     limit, parts = w @ m, (w @ gains) ** 2
     variance = max(_mixture_error(w, m - limit, np.sqrt(v)) ** 2, parts.sum())
     # Welch and Satterthwaite's degrees of freedom, with the truncation part taken as known.
-    freedom = variance**2 / np.sum(parts**2 / np.array([a.freedom for a in averages]))
+    freedoms = np.array([a.freedom for a in averages])
+    # Coupled errors are all estimated from the same replicas.
+    shares = parts**2 if covariance is None else parts * parts.sum()
+    freedom = variance**2 / np.sum(shares / freedoms)
     return Extrapolation(
         Estimate(float(offset + unit * limit), unit * math.sqrt(variance), float(freedom)),
         statistical_error=unit * math.sqrt(parts.sum()),
         truncation_error=unit * math.sqrt(variance - parts.sum()),
         coefficients=(unit * data.curve_from(limit)).tolist(),
+        weights=w @ gains @ data.W,
     )
 
 
 def bias_law(
-    steps: np.ndarray, averages: Sequence[Estimate], powers: Sequence[float], at: np.ndarray
+    steps: np.ndarray,
+    averages: Sequence[Estimate],
+    powers: Sequence[float],
+    at: np.ndarray,
+    covariance: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bias as a mixture: its weights, and its means and errors as [hypothesis, step `at`].
 
     No step is an outlier here, since the curve is wanted at all of them.
     """
     y = np.array([a.mean - averages[-1].mean for a in averages])
-    s = np.array(
-        [
-            a.std_error
-            * math.sqrt(
-                a.freedom / (a.freedom - 2) if 2 < a.freedom < 1e9 else 1 + 2 * (a.freedom <= 2)
-            )
-            for a in averages
-        ]
-    )
-    s = np.maximum(s, 1e-7 * np.ptp(y) + 1e-16 * abs(averages[-1].mean) + 1e-100)
-    unit, p = s.min(), np.array([0, *powers])
-    X, data, tau = _Regression(steps, y / unit, s / unit, p).without(0)
+    s, f = np.array([(a.std_error, min(a.freedom, 1e18)) for a in averages]).T
+    # Student's variance, in place of his law.
+    wider = np.sqrt(f / np.maximum(f - 2, f / 3))
+    floor = 1e-7 * np.ptp(y) + 1e-16 * abs(averages[-1].mean) + 1e-100
+    U = wider[:, None] * error_factor(s, covariance, floor)
+    unit, p = np.diag(U).min(), np.array([0, *powers])
+    X, data, tau = _Regression(steps, y / unit, np.linalg.inv(U / unit), p).without(0)
     w, (_, _, factors) = softmax(_ridge(X, data, tau, 1)[2]), _factorised(X, tau, min(3, len(y)))
     basis = (at / steps[0]) ** p[1:, None]
     gains = _ridge(X, data, tau, min(3, len(y)))[0]
@@ -116,26 +138,29 @@ def bias_law(
 
 @dataclass(frozen=True)
 class _Regression:
-    """The data of (1), in units of the least standard error. `p` starts with 0, for c_0."""
+    """The data of (1), in units of the least s. `p` starts with 0, for c_0.
+
+    W y has independent errors of size 1. W is upper triangular, with the diagonal 1/s.
+    """
 
     h: np.ndarray
     y: np.ndarray
-    s: np.ndarray
+    W: np.ndarray
     p: np.ndarray
 
     def without(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """X and y/s of (3), and a row of tau (2) for each A and rho."""
-        h, y, s = (a[outliers:, None] for a in (self.h, self.y, self.s))
+        h, y, W = self.h[outliers:, None], self.y[outliers:], self.W[outliers:, outliers:]
         sizes = _A * max(np.ptp(y), 3.0)
         tau = sizes[:, None, None] * _RHO[:, None] ** (self.p[1:] - self.p[1])
-        return (h / h[0]) ** self.p / s, (y / s)[:, 0], tau.reshape(-1, len(self.p) - 1)
+        return W @ (h / h[0]) ** self.p, W @ y, tau.reshape(-1, len(self.p) - 1)
 
     def hypotheses(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each A and rho: the gains with m_H = gains . y/s, then v_H, then (4)."""
         X, data, tau = self.without(outliers)
         _, _, log_evidence = _ridge(X, data, tau, free=1)
         for i in range(outliers):
-            scatter = _OUTLIER_ERRORS + _OUTLIER_SHARE * np.ptp(self.y[i:]) / self.s[i]
+            scatter = _OUTLIER_ERRORS + _OUTLIER_SHARE * np.ptp(self.y[i:]) * self.W[i, i]
             log_evidence -= math.log(scatter)
         gains, v, _ = _ridge(X, data, tau, free=min(3, len(data)))
         return np.pad(gains[:, 0], ((0, 0), (outliers, 0))), v, log_evidence

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import fdtri, softmax
 
 from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.extrapolate import TERMS
+from ergostep.estimate.extrapolate import TERMS, error_factor
 from ergostep.status import OK, Cause, Status
 
 _P = np.arange(0.1, 8.01, 0.025)
@@ -41,27 +41,35 @@ class Order:
     """Why there is none, if so."""
 
 
-def _standardised(averages: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
-    """y and s, in units of the least s, with the weighted mean of y at zero."""
+def _standardised(
+    averages: Sequence[Estimate], covariance: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The differences of y from the last average, which are free of c, and their covariance."""
     y = np.array([a.mean - averages[-1].mean for a in averages])
-    s = np.array([max(a.std_error, 1e-16 * abs(a.mean), 1e-100) for a in averages])
-    s = np.maximum(s, 1e-6 * np.ptp(y))
-    y, s = y / s.min(), s / s.min()
-    return y - np.average(y, weights=s**-2), s
+    s = np.array([a.std_error for a in averages])
+    U = error_factor(s, covariance, max(1e-16 * abs(averages[-1].mean), 1e-6 * np.ptp(y), 1e-100))
+    unit = np.diag(U).min()
+    factor = (U[:-1] - U[-1]) / unit
+    return y[:-1] / unit, factor @ factor.T
 
 
-def observed_order(steps: np.ndarray, averages: Sequence[Estimate], stride: float = 1.0) -> Order:
+def observed_order(
+    steps: np.ndarray,
+    averages: Sequence[Estimate],
+    stride: float = 1.0,
+    covariance: np.ndarray | None = None,
+) -> Order:
     """`stride` is the distance between the powers in the bias."""
-    (y, s), count = _standardised(averages), len(steps)
-    freedom = sum(a.freedom for a in averages)
-    if np.sum((y / s) ** 2) < (count - 1) * fdtri(count - 1, freedom, 1 - _FALSE_ALARM):
+    (dy, noise), count = _standardised(averages, covariance), len(steps)
+    freedom = (sum if covariance is None else min)(a.freedom for a in averages)
+    if dy @ np.linalg.solve(noise, dy) < (count - 1) * fdtri(count - 1, freedom, 1 - _FALSE_ALARM):
         return Order(status=Status(Cause.BIAS_LOST))
     if count < 3:
         return Order(status=Status(Cause.TOO_FEW_STEPS))
     # From the smallest steps, as far up as is needed to see the bias.
-    clear = np.flatnonzero(np.abs(y - y[-1]) > 10 * np.hypot(s, s[-1]))
-    first = max(0, min(count - _MOST_STEPS, clear[-1] - 2 if clear.size else 0))
-    posterior = softmax(_log_evidence(steps[first:], y[first:], s[first:], stride)).sum(axis=(1, 2))
+    clear = np.flatnonzero(dy**2 > 100 * np.diag(noise))
+    k = max(0, min(count - _MOST_STEPS, clear[-1] - 2 if clear.size else 0))
+    posterior = softmax(_log_evidence(steps[k:], dy[k:], noise[k:, k:], stride)).sum(axis=(1, 2))
     order = float(np.interp(0.5, np.cumsum(posterior) - posterior / 2, _P))
     distances = np.abs(_P - order)
     nearest = np.argsort(distances)
@@ -71,25 +79,27 @@ def observed_order(steps: np.ndarray, averages: Sequence[Estimate], stride: floa
     return Order(round(order, 3), error)
 
 
-def _log_evidence(h: np.ndarray, y: np.ndarray, s: np.ndarray, stride: float) -> np.ndarray:
-    """Of (1), indexed [p, A, rho]. Differences from the last average are free of c."""
+def _log_evidence(h: np.ndarray, dy: np.ndarray, noise: np.ndarray, stride: float) -> np.ndarray:
+    """Of (1), indexed [p, A, rho]."""
     k = stride * np.arange(TERMS)
     X = (h[:, None] / h[0]) ** (_P[:, None, None] + k)
-    X, dy = X[:, :-1] - X[:, -1:], y[:-1] - y[-1]
+    X, D = X[:, :-1] - X[:, -1:], np.ptp(np.append(dy, 0))
     terms = np.einsum("pik,pjk,rk->prij", X, X, _RHO[:, None] ** (2 * k))
-    noise = np.diag(s[:-1] ** 2) + s[-1] ** 2
-    factor = np.linalg.cholesky(terms[:, None] * (_A * np.ptp(y))[:, None, None, None] ** 2 + noise)
+    factor = np.linalg.cholesky(terms[:, None] * (_A * D)[:, None, None, None] ** 2 + noise)
     z = np.linalg.solve(factor, dy[:, None])[..., 0]
     return -np.sum(z**2, axis=-1) / 2 - np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def is_irregular(steps: np.ndarray, averages: Sequence[Estimate]) -> bool:
+def is_irregular(
+    steps: np.ndarray, averages: Sequence[Estimate], covariance: np.ndarray | None = None
+) -> bool:
     """Whether the averages clearly fail to settle: no positive power fits as well as none."""
-    y, s = _standardised(averages)
+    dy, noise = _standardised(averages, covariance)
     curves = (steps / steps.max()) ** np.append(0.05, _P)[:, None]
-    curves -= np.average(curves, axis=1, weights=s**-2)[:, None]
-    slopes = curves @ (y / s**2) / (curves**2 @ s**-2)
-    misfit = (y - slopes[:, None] * curves) ** 2 @ s**-2
+    W = np.linalg.inv(np.linalg.cholesky(noise))
+    y, curves = W @ dy, (curves[:, :-1] - curves[:, -1:]) @ W.T
+    slopes = curves @ y / np.sum(curves**2, axis=1)
+    misfit = np.sum((y - slopes[:, None] * curves) ** 2, axis=1)
     return bool(np.argmin(misfit) == 0 and misfit[0] > _IRREGULAR_MISFIT)
 
 

@@ -39,10 +39,11 @@ def safe_step(
     powers: Sequence[float],
     tolerance: float,
     confidence: float,
+    covariance: np.ndarray | None = None,
 ) -> Safe:
     """The steps fall, and the last may be 0."""
     h = steps[0] * _GRID
-    w, m, s = bias_law(steps, averages, powers, h)
+    w, m, s = bias_law(steps, averages, powers, h, covariance)
 
     def largest(within: np.ndarray) -> float:
         return float(h[-1] if within.all() else np.append(0, h)[np.argmin(within)])

@@ -7,8 +7,8 @@ reused exactly when it can be, and no record of earlier runs is needed to tell.
 import math
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from ergostep.pipeline.shards import shard_seconds, shard_size, tile
 from ergostep.simulate.archive import Archive
 from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.run import Run
+from ergostep.stages.pilots import piloted, replanned
 from ergostep.study.load import data_files, points_of, read_files, resolve
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
@@ -62,7 +63,7 @@ class Entry:
     def stamp(self, scope: str) -> str:
         """A file whose name changes with the settings that a stage depends on."""
         study_file, spec = self.study.file, self.study.written
-        settings: list[Any] = [study_file.text]
+        settings: list[Any] = [study_file.text, study_file.choices]
         if self.outcomes:
             settings += self.outcomes
         elif isinstance(self.study, SeriesStudy):
@@ -71,6 +72,7 @@ class Entry:
         elif scope == "model":
             settings = [
                 spec.model_dump(include={"model", "observables", "start", "reference", "seed"}),
+                self.study.model.parts,
                 [(h.observable, h.edges.tolist()) for h in self.study.histograms],
             ]
         return _stamp(study_file.name, scope, [*settings, data_files(study_file)])
@@ -78,9 +80,16 @@ class Entry:
 
 class Jobs:
     def __init__(
-        self, study_files: Sequence[StudyFile], folder: Path = Path(), seconds: float | None = None
+        self,
+        study_files: Sequence[StudyFile],
+        folder: Path = Path(),
+        seconds: float | None = None,
+        say: Callable[[str], object] | None = None,
     ) -> None:
-        """`seconds` is how long a shard should take, if it is not to be chosen."""
+        """`seconds` is how long a shard should take, if it is not to be chosen.
+
+        With `say`, pilots that have not been run yet are, and it is told of each.
+        """
         self.folder = folder
         self.archive = Archive(folder / "work")
         self.entries: dict[str, Entry] = {}
@@ -92,9 +101,10 @@ class Jobs:
         """The study behind a method's or a claim's folder, with the method's index or the claim."""
         self.engine_runs: dict[str, EngineRun] = {}
         self.names = [study_file.stem for study_file in study_files]
-        self.shard_count = 0
+        self.shard_seconds: dict[str, float] = {}
+        """A rough time for each shard, by its path."""
         for study_file in study_files:
-            points = points_of(study_file)
+            points = [piloted(point, folder / "work", say) for point in points_of(study_file)]
             if points[0].point:
                 self.sweeps[alias(study_file.stem)] = points
             for point in points:
@@ -122,8 +132,12 @@ class Jobs:
         listed = config["studies"]
         paths = map(Path, [listed] if isinstance(listed, str) else listed)
         found = [p if p.exists() or not (fallback / p).exists() else fallback / p for p in paths]
+        # `ergostep run` hands over the texts that it read, so that a later edit changes no job.
+        files = [StudyFile.unpacked(packed) for packed in config.get("texts", [])] or read_files(
+            found
+        )
         seconds = config.get("shard_seconds")
-        jobs = cls(read_files(found), seconds=float(seconds) if seconds else None)
+        jobs = cls(files, seconds=float(seconds) if seconds else None, say=print)
         if str(config.get("allow_commands")).casefold() != "true":
             jobs.require_no_commands()
         return jobs
@@ -131,29 +145,30 @@ class Jobs:
     def _add_shards(
         self, entry: Entry, study: ModelStudy, seconds: float | None, points: int
     ) -> None:
-        replicas = study.replicas
-        runs = [run for ladder in ladders_of(study).values() for run in ladder.all_runs]
-        seconds = seconds or shard_seconds(points * replicas * sum(run.seconds for run in runs))
-        sizes = [shard_size(run, seconds) for run in runs]
-        self.shard_count += sum(math.ceil(replicas / size) for size in sizes)
-        if self.shard_count > limits.JOBS:
+        runs = [pair for ladder in ladders_of(study).values() for pair in ladder.all_runs]
+        seconds = seconds or shard_seconds(points * sum(n * run.seconds for run, n in runs))
+        sizes = [shard_size(run, seconds) for run, _ in runs]
+        count = sum(math.ceil(n / size) for (_, n), size in zip(runs, sizes, strict=True))
+        if (count := count + len(self.shard_seconds)) > limits.JOBS:
             raise study.document.error(
                 ("replicas",),
-                f"makes {self.shard_count:,} jobs, more than the limit of {limits.JOBS:,}. Lower "
-                "replicas or time, or raise --shard-seconds.",
+                f"makes {count:,} jobs, more than the limit of {limits.JOBS:,}. Lower replicas or "
+                "time, or raise --shard-seconds.",
             )
-        for run, size in zip(runs, sizes, strict=True):
+        for (run, replicas), size in zip(runs, sizes, strict=True):
             name = self.archive.folder(run)
-            self.runs.setdefault(name, (run, study))
+            self.runs.setdefault(name, (replace(run, released=name != run.name), study))
             self.kernels.setdefault(run.kernel.name, (run.kernel, min(size, replicas)))
             place = f"work/shards/{name}"
             spans = tile(self.folder / place, replicas, size)
-            entry.shards[run.name] = [f"{place}/{first}-{stop}.parquet" for first, stop in spans]
+            paths = {f"{place}/{a}-{b}.parquet": max(b - a, 8) * run.seconds for a, b in spans}
+            entry.shards[run.name] = list(paths)
+            self.shard_seconds |= paths
 
     def _add_parts(self, entry: Entry, study: ModelStudy) -> None:
         common = study.written.model_dump(
-            include={"model", "observables", "start", "steps", "reference"}
-        )
+            include={"model", "observables", "start", "reference"}
+        ) | {"steps": study.steps}
         # Which schemes there are decides whether sums are written out, and so the last digits.
         common |= {"data": data_files(study.file), "drift": fingerprint(study.model.drift)}
         for i, method in enumerate(study.methods):
@@ -176,6 +191,21 @@ class Jobs:
         study_file = self.sweeps[sweep][0]
         return [_stamp(study_file.stem, scope, study_file.text) for scope in _SCOPES]
 
+    def replan(self) -> bool:
+        """Once the jobs are done: whether a study that plans itself has chosen to go on."""
+        going_on = False
+        for study in (entry.study for entry in self.entries.values()):
+            if isinstance(study, ModelStudy) and study.plan:
+                from ergostep.stages.planning import (
+                    next_plan,  # It needs SciPy, which is slow to load.
+                )
+                from ergostep.tables import Tables
+
+                if plan := next_plan(study, Tables(self.folder / "results" / study.name)):
+                    replanned(study, plan, self.folder / "work")
+                    going_on = True
+        return going_on
+
     def stamps(self) -> list[str]:
         own = [entry.stamp(scope) for entry in self.entries.values() for scope in _SCOPES]
         return own + [stamp for sweep in self.sweeps for stamp in self.sweep_stamps(sweep)]
@@ -184,10 +214,11 @@ class Jobs:
 def alias(name: str) -> str:
     """Snakemake reads {word} and <word> in a path as variables, and has no escape.
 
-    So it reaches the folders of a study with such a name through hidden links.
+    On a cluster it also splits a job's name at commas, and passes it through a shell. So it reaches
+    the folders of a study with such a name through hidden links.
     """
     stem, slash, point = name.partition("/")
-    return name if set(stem).isdisjoint("{}<>") else f".{digest(stem)}{slash}{point}"
+    return name if set(stem).isdisjoint("{}<>,:%$`'\"\\") else f".{digest(stem)}{slash}{point}"
 
 
 def link_aliases(stems: Iterable[str]) -> None:

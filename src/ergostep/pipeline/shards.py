@@ -25,7 +25,7 @@ def shard_size(run: Run, seconds: float) -> int:
     batch = 8 * run.kernel.registers
     if batch * run.seconds > 3 * seconds and batch > 8:
         return batch // 2
-    most = _MOST_SUMS // (16 * run.kernel.accumulators)
+    most = _MOST_SUMS // (32 * run.kernel.accumulators + run.kernel.dimension)
     return batch * max(1, int(min(seconds / run.seconds + batch / 2, most) / batch))
 
 

@@ -57,4 +57,4 @@ def adjusting(tables: Tables, observable: str) -> Iterator[str]:
             for row in best
         )
         verdict = comparison((label, seconds), (limit.method.label, ladder_seconds(limit)))
-        yield f"Take a standard error of {plain(limit.std_error, 2)}. {verdict}"
+        yield f"Take an error of ± {plain(limit.ci_high - limit.mean, 2)}. {verdict}"

@@ -70,7 +70,12 @@ class Answer:
     def truth(self) -> str:
         mean = self.reference.mean
         if self.reference.std_error:
-            return with_error(mean, self.reference.std_error)
+            factor = (
+                self.half_width / self.row.std_error
+                if self.row and self.row.std_error
+                else math.nan
+            )
+            return with_error(mean, factor * self.reference.std_error)
         return "" if math.isnan(mean) else solved(mean, self.reference.error)
 
     @property
@@ -137,7 +142,9 @@ def warnings(tables: Tables) -> list[str]:
     rows += [r for r in tables(BudgetRow) if r.status.cause is Cause.DISAGREES]
     groups: dict[Status | Cause, list[_Flagged]] = {}
     for row in rows:
-        if not row.status.trusted and not row.status.faults_model:
+        if (
+            not row.status.trusted or row.status.cause is Cause.WIDE
+        ) and not row.status.faults_model:
             cause = row.status.cause
             groups.setdefault(row.status if cause is Cause.DISAGREES else cause, []).append(row)
     texts = list(of_reference.values())

@@ -1,14 +1,17 @@
 """The look that all figures share, and how they are saved."""
 
 import base64
+import io
 import itertools
 import math
 import multiprocessing
+import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +20,10 @@ from matplotlib import rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ergostep.files import atomic
+from ergostep.files import digest
 from ergostep.records import MethodKey
 from ergostep.report.captions import CAPTIONS
+from ergostep.report.ownership import Published
 
 # Okabe and Ito's colours, then Tol's: all stay apart under the common colour blindnesses.
 COLOURS = [
@@ -55,6 +59,8 @@ class Plot:
     """Safe in a file name."""
     draw: Callable[[Axes], None]
     title: str = ""
+    shows: str = ""
+    """A digest of its data, if it need not be drawn again while that stays the same."""
 
     @property
     def name(self) -> str:
@@ -65,14 +71,20 @@ class Plot:
 class Picture:
     name: str
     title: str
-    caption: str
-    address: str
-    """The image itself, so that a page needs no other file."""
+    png: bytes
 
+    @property
+    def kind(self) -> str:
+        return self.name.partition("-")[0]
 
-def picture(folder: Path, name: str, title: str) -> Picture:
-    data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-    return Picture(name, title, CAPTIONS[name.partition("-")[0]], f"data:image/png;base64,{data}")
+    @property
+    def caption(self) -> str:
+        return CAPTIONS[self.kind]
+
+    @property
+    def address(self) -> str:
+        """The image itself, so that a page needs no other file."""
+        return f"data:image/png;base64,{base64.b64encode(self.png).decode()}"
 
 
 def slugs(names: Iterable[str]) -> dict[str, str]:
@@ -141,33 +153,91 @@ def _finish(axes: Axes) -> None:
         )
 
 
-def _save(plot: Plot, folder: Path) -> None:
+@contextmanager
+def _styled() -> Iterator[None]:
     # A glyph that the font lacks, or a log axis with nothing on it, is no reason to alarm.
     with rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
-        figure = Figure(figsize=(5.2, 3.3), layout="constrained")
-        axes = figure.subplots()
-        plot.draw(axes)
+        yield
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Jupyter shows other figures only once pyplot has been used."""
+        self.savefig(image := io.BytesIO(), format="png", dpi=110)
+        return image.getvalue()
+
+
+def figure_of(plot: Plot) -> Figure:
+    with _styled():
+        figure = _Figure(figsize=(5.2, 3.3), layout="constrained")
+        plot.draw(axes := figure.subplots())
         _finish(axes)
-        with atomic(folder / f"{plot.name}.png") as scratch:
-            figure.savefig(scratch, format="png", dpi=160, pil_kwargs={"compress_level": 4})
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine("none")
-        with atomic(folder / f"{plot.name}.pdf") as scratch:
-            figure.savefig(scratch, format="pdf", metadata={"CreationDate": None})
+    return figure
 
 
-def _save_some(plots: Sequence[Plot], folder: Path) -> None:
+def _files_of(plot: Plot) -> tuple[bytes, bytes]:
+    figure, png, pdf = figure_of(plot), io.BytesIO(), io.BytesIO()
+    with _styled():
+        figure.savefig(png, format="png", dpi=160, pil_kwargs={"compress_level": 4})
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return png.getvalue(), pdf.getvalue()
+
+
+def _drawn(plots: Sequence[Plot], workers: int) -> Iterator[tuple[bytes, bytes]]:
+    """A second worker takes every other plot. It ends with this process, since its pipe breaks."""
+    if workers < 2 or len(plots) < 2:
+        yield from map(_files_of, plots)
+        return
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+    if not (pid := os.fork()):
+        try:
+            ours.close()
+            for plot in plots[1::2]:
+                theirs.send(_files_of(plot))
+        finally:
+            os._exit(0)
+    theirs.close()
+    with ours:
+        for k, plot in enumerate(plots):
+            try:
+                yield ours.recv() if k % 2 else _files_of(plot)
+            except EOFError:  # It failed there, and says why here.
+                yield _files_of(plot)
+    os.waitpid(pid, 0)
+
+
+@cache
+def _code_digest() -> str:
+    return digest([path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))])
+
+
+def publish(
+    plots: Sequence[Plot], sheets: Mapping[str, str], folder: Path, workers: int = 1
+) -> dict[str, Picture]:
+    """Save each plot as PNG and PDF, unless it is there already, and the sheets by their names."""
+    published, files, stale = Published(folder), dict[str, bytes](), []
+    keys = {plot.name: digest(plot.shows, _code_digest()) for plot in plots if plot.shows}
     for plot in plots:
-        _save(plot, folder)
+        kept = {name: published.read(name) for name in _names(plot)}
+        if all(kept.values()) and published.keys.get(plot.name, "") == keys.get(plot.name):
+            files |= {name: raw for name, raw in kept.items() if raw}
+        else:
+            stale.append(plot)
+    for plot, drawn in zip(stale, _drawn(stale, workers), strict=True):
+        files |= zip(_names(plot), drawn, strict=True)
+    published.replace(
+        files | {f"tables/{name}": text.encode() for name, text in sheets.items()}, keys
+    )
+    return {plot.name: Picture(plot.name, plot.title, files[_names(plot)[0]]) for plot in plots}
 
 
-def render(plots: Sequence[Plot], folder: Path, workers: int = 1) -> dict[str, Picture]:
-    """Save each plot as PNG and PDF. A second worker takes half of them."""
+def _names(plot: Plot) -> tuple[str, str]:
+    return f"figures/{plot.name}.png", f"figures/{plot.name}.pdf"
+
+
+def copy_images(pictures: Mapping[str, Picture], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    if workers > 1 and len(plots) > 1 and multiprocessing.get_start_method() == "fork":
-        with ProcessPoolExecutor(1) as pool:
-            other = pool.submit(_save_some, plots[1::2], folder)
-            _save_some(plots[::2], folder)
-            other.result()
-    else:
-        _save_some(plots, folder)
-    return {plot.name: picture(folder, plot.name, plot.title) for plot in plots}
+    for name, picture in pictures.items():
+        (folder / f"{name}.png").write_bytes(picture.png)

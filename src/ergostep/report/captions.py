@@ -10,6 +10,11 @@ CAPTIONS = {
         "Simulated averages with their intervals, and the fitted curves that carry them to step 0. "
         "The estimates stand side by side left of 0, and their intervals include truncation."
     ),
+    "trace": (
+        "Means over short blocks along the runs of the first scheme: of the first file at "
+        "each step, or "
+        "over the replicas. The shaded burn-in is discarded. After it there should be no trend."
+    ),
     "blocking": (
         "Standard error against block length, at each scheme's smallest step. It is sound where "
         "the curve is flat. The marker is the length that was used."
@@ -20,7 +25,8 @@ CAPTIONS = {
     ),
     "work": (
         "Each point is one step, run until its statistical error equals its "
-        "bias, at the kernel speed measured in this study. Lower and further left is better."
+        "bias, at the kernel speed measured in this study. A star is the extrapolated result, for "
+        "the work of all its steps. Lower and further left is better."
     ),
     "acceptance": (
         "The share of moves that each Metropolis test accepts. In many dimensions, MALA mixes best "

@@ -1,13 +1,13 @@
 """The theory's claims: a section for each, and one page for those of several studies."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from ergostep.records import ClaimRow
 from ergostep.report import mathml
 from ergostep.report.answer import tally
-from ergostep.report.canvas import Picture, picture
+from ergostep.report.canvas import Picture
 from ergostep.report.claim_figures import claim_plots
 from ergostep.report.pages import write_page
 from ergostep.report.sheets import Sheet
@@ -65,11 +65,13 @@ class Section:
 
 
 def claim_sections(
-    rows: Sequence[ClaimRow], pictures: Mapping[str, Sequence[Picture]]
+    rows: Sequence[ClaimRow], pictures: Mapping[str, Sequence[Picture]], confidence: float
 ) -> list[Section]:
     hidden = ("status",) if len({row.study for row in rows}) > 1 else ("status", "study")
     return [
-        Section(*_STATEMENTS[claim], Sheet(ClaimRow, group, hidden), pictures.get(claim, []))
+        Section(
+            *_STATEMENTS[claim], Sheet(ClaimRow, group, confidence, hidden), pictures.get(claim, [])
+        )
         for (claim,), group in grouped(rows, "claim").items()
     ]
 
@@ -81,8 +83,8 @@ def write_paper_report(studies: Sequence[ModelStudy], root: Path) -> None:
         tables = Tables(root / "results" / name)
         rows += tables(ClaimRow)
         for claim, plot in claim_plots(tables):
-            drawn = picture(root / "reports" / name / "figures", plot.name, plot.title)
-            pictures.setdefault(claim, []).append(replace(drawn, title=f"{name}, {drawn.title}"))
+            png = (root / "reports" / name / "figures" / f"{plot.name}.png").read_bytes()
+            pictures.setdefault(claim, []).append(Picture(plot.name, f"{name}, {plot.title}", png))
     write_table(
         root / "results" / "paper", ClaimRow, rows, studies[0].provenance | {"study": "paper"}
     )
@@ -99,6 +101,6 @@ def write_paper_report(studies: Sequence[ModelStudy], root: Path) -> None:
             )
             for s in studies
         ],
-        claims=claim_sections(rows, pictures),
-        sheet=Sheet(ClaimRow, rows),
+        claims=claim_sections(rows, pictures, studies[0].confidence),
+        sheet=Sheet(ClaimRow, rows, studies[0].confidence),
     )

@@ -7,6 +7,7 @@ import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 
+from ergostep.files import digest
 from ergostep.records import HistogramRow
 from ergostep.report.canvas import Plot, short
 from ergostep.report.study_figures import column
@@ -34,6 +35,7 @@ def histogram_plots(subject: str, rows: Sequence[HistogramRow]) -> Iterator[Plot
                 f"{subject}-{k + 1}" if k else subject,
                 partial(_draw, kind, own, key.label),
                 title,
+                digest(own),
             )
 
 

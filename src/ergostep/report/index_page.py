@@ -6,15 +6,16 @@ from typing import Any
 from ergostep.errors import RunError
 from ergostep.records import ClaimRow, ExtrapolationRow, ReferenceRow
 from ergostep.report.answer import answers, tally, warnings
+from ergostep.report.ownership import is_our_page
 from ergostep.report.pages import write_page
 from ergostep.report.safe import safe_steps
-from ergostep.tables import Tables, read_table
+from ergostep.tables import Folder, Tables, read_table
 
 
-def overview(results: Path) -> dict[str, Any]:
+def overview(results: Folder) -> dict[str, Any]:
     """Answers and warnings, or a sentence for a report that gathers several studies."""
     tables, found = Tables(results), dict[str, Any](answers=[], warnings=[], advice=[], summary="")
-    if not (results / "reference.parquet").exists():
+    if not tables.has("reference"):
         return found | {"summary": tally(tables(ClaimRow))}
     # A sweep's tables start with its parameters.
     if read_table(results, "reference").column_names[0] != "observable":
@@ -25,14 +26,14 @@ def overview(results: Path) -> dict[str, Any]:
             "summary": f"A sweep of {count} point{'s' * (count > 1)}.",
             "warnings": alerts,
         }
-    advice = list(safe_steps(tables)) if (results / "safe_step.parquet").exists() else []
+    advice = list(safe_steps(tables))
     return found | {"answers": answers(tables), "warnings": warnings(tables), "advice": advice}
 
 
 def write_index(root: Path) -> None:
     studies = []
     for page in sorted((root / "reports").glob("*/index.html")):
-        if page.parent.is_symlink() and page.parent.name.startswith("."):
+        if (page.parent.is_symlink() and page.parent.name.startswith(".")) or not is_our_page(page):
             continue
         try:
             found = overview(root / "results" / page.parent.name)

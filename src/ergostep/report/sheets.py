@@ -6,15 +6,16 @@ import io
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
-from ergostep.files import write_text
 from ergostep.records import (
     AverageRow,
     BudgetRow,
     ClaimRow,
     ConditionsRow,
+    DifferenceRow,
     ExactRow,
     ExpansionRow,
     ExtrapolationRow,
@@ -23,12 +24,13 @@ from ergostep.records import (
     Row,
     SafeStepRow,
 )
+from ergostep.report.latex import latex
 from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
 from ergostep.status import OK
 from ergostep.tables import cells_of, schema
 
-Cell = Callable[[Any], str]
-"""The text of one column, from a row of the table that it belongs to."""
+Cell = Callable[[Any], str | tuple[float, float]]
+"""The text of one column, from a row of its table; or a value with its standard error."""
 
 
 def _text(name: str) -> Cell:
@@ -46,7 +48,9 @@ def _solved(name: str, error: str, most: int = 11) -> Cell:
 def _interval(row: AverageRow | ExtrapolationRow) -> str:
     if math.isnan(row.ci_low):
         return MISSING
-    return "[{}, {}]".format(*(rounded(end, row.std_error) for end in (row.ci_low, row.ci_high)))
+    return "[{}, {}]".format(
+        *(rounded(end, row.ci_high - row.mean) for end in (row.ci_low, row.ci_high))
+    )
 
 
 def _powers(row: ExtrapolationRow) -> str:
@@ -63,7 +67,7 @@ _METHOD: dict[str, Cell] = {"scheme": lambda row: row.method.label}
 _KEY = {"observable": _text("observable")} | _METHOD
 _RUN = _KEY | {"step": _plain("step", 6)}
 _MEAN: dict[str, Cell] = {
-    "mean ± std. error": lambda r: with_error(r.mean, r.std_error),
+    "mean": lambda r: with_error(r.mean, (r.ci_high - r.ci_low) / 2),
     "interval": _interval,
 }
 _STATUS: dict[str, Cell] = {"status": lambda row: row.status.cause.label}
@@ -73,7 +77,7 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         _KEY
         | _MEAN
         | {
-            "observed order": lambda r: with_error(r.order, r.order_error),
+            "observed order": lambda r: (r.order, r.order_error),
             "powers used": _powers,
         },
     ),
@@ -89,7 +93,7 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
             "step-size bias": _plain("step_bias"),
             "its error": _plain("step_bias_error", 1),
             "finite-time bias": _plain("finite_time_bias"),
-            "statistical": _plain("statistical_error"),
+            "standard error": _plain("statistical_error"),
             "dominant": _text("dominant"),
             "deviation": lambda r: rounded(r.deviation, 1),
         },
@@ -118,12 +122,23 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         "The simulated averages.",
         _RUN | _MEAN | {"burn-in": _plain("burn_in", 3), "lost replicas": _text("lost_replicas")},
     ),
+    DifferenceRow: (
+        "Each step's average less that of the next finer, on the same Brownian paths.",
+        _RUN
+        | {
+            "finer step": _plain("finer_step", 6),
+            "difference": lambda r: (r.difference, r.std_error),
+            "variance saved": lambda r: (
+                plain(r.variance_ratio, 2) + " times" * (r.variance_ratio > 0)
+            ),
+        },
+    ),
     HistogramRow: (
         "The density in each bin.",
         _RUN
         | {
             "bin": lambda r: f"[{plain(r.low, 6)}, {plain(r.high, 6)})",
-            "density ± std. error": lambda r: with_error(r.density, r.std_error),
+            "density": lambda r: (r.density, r.std_error),
             "reference": _plain("reference", 4),
         },
     ),
@@ -154,37 +169,19 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         | _METHOD
         | {
             "predicted": _predicted,
-            "measured": lambda r: with_error(r.measured, r.error),
+            "measured": lambda r: (r.measured, r.error),
             "verdict": _text("verdict"),
         },
     ),
 }
-_LATEX = str.maketrans(
-    {c: f"\\{c}" for c in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "[": "{[}",
-        "]": "{]}",
-    }
-    | {
-        "<": "$<$",
-        ">": "$>$",
-        "|": "$|$",
-        "±": r"$\pm$",
-        "×": r"$\times$",
-        "Δ": r"$\Delta$",
-        "−": "$-$",
-    }
-    | {"–": "--", "…": r"\dots{}"}
-)
 
 
 @dataclass(frozen=True)
 class Sheet:
     record: type[Row]
     rows: Sequence[Any]
+    confidence: float
+    """± is half the interval at this level."""
     hidden: tuple[str, ...] = ()
 
     @property
@@ -199,10 +196,14 @@ class Sheet:
             if k not in self.hidden
         }
 
-    @property
+    @cached_property
     def cells(self) -> list[list[str]]:
-        columns = self.columns.values()
-        return [[cell(row) for cell in columns] for row in self.rows]
+        factor = NormalDist().inv_cdf((1 + self.confidence) / 2)
+        found = ([cell(row) for cell in self.columns.values()] for row in self.rows)
+        return [
+            [c if isinstance(c, str) else with_error(c[0], factor * c[1]) for c in row]
+            for row in found
+        ]
 
     @property
     def remarks(self) -> list[str]:
@@ -213,7 +214,7 @@ class Sheet:
             *dict.fromkeys(filter(None, (getattr(row, "note", None) for row in self.rows))),
         ]
 
-    @property
+    @cached_property
     def files(self) -> dict[str, str]:
         return {f"{self.record.table}.csv": self._csv(), f"{self.record.table}.tex": self._latex()}
 
@@ -229,10 +230,6 @@ class Sheet:
             for label, (name, text) in zip(("CSV", "LaTeX"), self.files.items(), strict=True)
         ]
 
-    def save(self, folder: Path) -> None:
-        for name, text in self.files.items():
-            write_text(folder / name, text)
-
     def _csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
@@ -244,7 +241,7 @@ class Sheet:
 
     def _latex(self) -> str:
         lines = [
-            " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
+            " & ".join(latex(cell) for cell in row) + r" \\"
             for row in [list(self.columns), *self.cells]
         ]
         head = f"\\begin{{tabular}}{{{'l' * len(self.columns)}}}"

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 
 from ergostep.estimate.order import stands_out
+from ergostep.files import digest
 from ergostep.records import (
     AverageRow,
     BlockingRow,
@@ -18,13 +19,18 @@ from ergostep.records import (
     ExactRow,
     ExpansionRow,
     ExtrapolationRow,
+    FieldRow,
     MethodKey,
+    ModelRow,
     R,
     Row,
+    TraceRow,
 )
-from ergostep.report.canvas import GREY, Plot, short, styles
-from ergostep.tables import Tables
+from ergostep.report.canvas import COLOURS, GREY, Plot, short, styles
+from ergostep.report.comparison import ladder_seconds
+from ergostep.tables import Tables, grouped
 
+_MOST_TRACES = 4
 _Stepped = TypeVar("_Stepped", BlockingRow, BudgetRow)
 
 
@@ -48,15 +54,49 @@ class Figures:
         return self.tables(record, observable=self.observable)
 
     def plots(self, subject: str) -> Iterator[Plot]:
+        def plot(kind: str, title: str, *records: Any, more: object = None) -> Plot:
+            shows = digest(
+                self.styles, self.truth, self.truth_error, *map(self._all, records), more
+            )
+            return Plot(kind, subject, getattr(self, kind), title, shows)
+
+        if self._all(TraceRow):
+            yield plot("trace", "The data", TraceRow)
         if not any(row.std_error > 0 for row in self._all(AverageRow)):
             return
+        yield plot("extrapolation", "Extrapolation", AverageRow, ExtrapolationRow)
         if any(not math.isnan(self._limit(key)) for key in self.styles):
-            yield Plot("bias", subject, self.bias, "Bias")
-        yield Plot("extrapolation", subject, self.extrapolation, "Extrapolation")
-        yield Plot("budget", subject, self.budget, "Error budget")
-        yield Plot("blocking", subject, self.blocking, "Blocking curve")
+            yield plot("bias", "Bias", AverageRow, ExtrapolationRow, ExactRow, ExpansionRow)
+        yield plot("budget", "Error budget", BudgetRow)
+        if self._all(BlockingRow):
+            yield plot("blocking", "Blocking curve", AverageRow, BlockingRow)
         if any(self._work(key) for key in self.styles):
-            yield Plot("work", subject, self.work, "Work against accuracy")
+            yield plot(
+                "work",
+                "Work against accuracy",
+                AverageRow,
+                BudgetRow,
+                ExtrapolationRow,
+                more=self.costs,
+            )
+
+    def trace(self, axes: Axes) -> None:
+        every = self._all(TraceRow)
+        steps = list(grouped(self._of(TraceRow, every[0].method), "step").values())[-_MOST_TRACES:]
+        for rows, colour in zip(steps, COLOURS, strict=False):
+            times, means = column(rows, "time"), column(rows, "mean")
+            axes.plot(times, means, color=colour, linewidth=0.8, label=f"step {rows[0].step:g}")
+        starts = [
+            r.burn_in for r in self._of(AverageRow, every[0].method) if r.step >= steps[-1][0].step
+        ]
+        axes.axvspan(0, max(starts), color="0.85", linewidth=0, label="burn-in", zorder=0)
+        # A start far from equilibrium must not flatten the rest.
+        kept = np.array([row.mean for rows in steps for row in rows if not row.discarded])
+        if (kept := kept[np.isfinite(kept)]).size and (room := 1.5 * np.ptp(kept)):
+            low, high = axes.get_ylim()
+            axes.set_ylim(max(low, kept.min() - room), min(high, kept.max() + room))
+        label = "" if every[0].method.scheme == "external" else f", {short(every[0].method.label)}"
+        axes.set(xlabel="time", ylabel="block mean", title=self.name + label)
 
     def _limit(self, key: MethodKey) -> float:
         return self._of(ExtrapolationRow, key)[0].mean if math.isnan(self.truth) else self.truth
@@ -224,6 +264,15 @@ class Figures:
         for key, style in self.styles.items():
             if points := self._work(key):
                 axes.plot(*zip(*points, strict=True), linewidth=1, label=short(key.label), **style)
+            (limit,) = self._of(ExtrapolationRow, key)
+            if limit.status.trusted and limit.std_error > 0:
+                star: Any = {"marker": "*", "markersize": 11, "linestyle": ""}
+                seconds, label = (
+                    ladder_seconds(self.tables, limit),
+                    None if points else short(key.label),
+                )
+                axes.plot(seconds, limit.std_error, color=style["color"], label=label, **star)
+        axes.plot([], [], "*", color=GREY, markersize=9, label="at step 0")
         axes.set(
             xscale="log",
             yscale="log",
@@ -241,23 +290,51 @@ def acceptance_plot(tables: Tables) -> Plot:
                 axes.plot(column(rows, "step"), rates, linewidth=1, label=short(key.label), **style)
         axes.set(xscale="log", ylim=(0, 1.03), xlabel="step", ylabel="acceptance rate")
 
-    return Plot("acceptance", "schemes", draw, "Acceptance rate")
-
-
-def field_plot(
-    kind: str, subject: str, rows: Sequence[Row], names: Sequence[str], title: str
-) -> Plot:
-    arrays = {name: column(rows, name) for name in ("x", "y", kind)}
-    heading = "Stationary density" if kind == "density" else "Poisson solution"
     return Plot(
-        kind, subject, partial(_field, kind, arrays, list(map(short, names)), short(title)), heading
+        "acceptance",
+        "schemes",
+        draw,
+        "Acceptance rate",
+        digest([(r.method, r.step, r.acceptance) for r in tables(CostRow)]),
     )
 
 
+def field_plot(
+    kind: str, subject: str, rows: Sequence[FieldRow], model: ModelRow, title: str
+) -> Plot:
+    x, y, values, density = (column(rows, name) for name in ("x", "y", kind, "density"))
+    names = model.axes or ["x", "y"][: 2 - bool(np.isnan(y).all())]
+    for line, period in zip((x, y), model.periods or (), strict=False):
+        line[:] = centred(line, density, period) if period else line
+    order = np.lexsort((y, x))
+    draw = partial(
+        _field, kind, (x[order], y[order], values[order]), list(map(short, names)), short(title)
+    )
+    heading = "Stationary density" if kind == "density" else "Poisson solution"
+    return Plot(
+        kind,
+        subject,
+        draw,
+        heading,
+        digest(x.tobytes(), y.tobytes(), values.tobytes(), names, title),
+    )
+
+
+def centred(x: np.ndarray, density: np.ndarray, period: float) -> np.ndarray:
+    """A periodic coordinate, cut where the mass is least, so that no well is cut in two."""
+    places, which = np.unique(x, return_inverse=True)
+    mass = np.bincount(which, np.nan_to_num(density))
+    # Where the least is a wide stretch, the cut goes opposite the mass.
+    away = np.cos(2 * np.pi * (places[:, None] - places) / period) @ mass
+    cut = places[np.argmin(np.where(mass <= mass.min() + 1e-3 * np.ptp(mass), away, np.inf))]
+    start = cut - period * math.ceil(cut / period - 1e-9)
+    return start + np.round((x - cut) % period / period, 9) % 1 * period
+
+
 def _field(
-    kind: str, arrays: dict[str, np.ndarray], names: list[str], title: str, axes: Axes
+    kind: str, arrays: Sequence[np.ndarray], names: list[str], title: str, axes: Axes
 ) -> None:
-    x, y, values = arrays.values()
+    x, y, values = arrays
     axes.set(xlabel=names[0], title=title)
     if len(names) == 1:
         sns.lineplot(x=x, y=values, color="0.15", errorbar=None, ax=axes)

@@ -11,11 +11,10 @@ from typing import Any
 from ergostep.records import (
     RECORDS,
     STUDY_TABLES,
+    AverageRow,
     BudgetRow,
     ClaimRow,
     CostRow,
-    FieldRow,
-    HistogramRow,
     ModelRow,
     R,
     ReferenceRow,
@@ -23,45 +22,43 @@ from ergostep.records import (
 from ergostep.report import mathml
 from ergostep.report.adjusting import adjusting
 from ergostep.report.answer import answers, next_step, sentence, tally, warnings
-from ergostep.report.canvas import Picture, Plot, render, slugs
-from ergostep.report.claim_figures import claim_plots
+from ergostep.report.canvas import Picture, publish, slugs
 from ergostep.report.claims_page import claim_sections
-from ergostep.report.histogram_figures import histogram_plots
+from ergostep.report.comparison import comparison, savings
+from ergostep.report.methods_text import methods_text
 from ergostep.report.numbers import duration
-from ergostep.report.pages import tidy, write_page
+from ergostep.report.ownership import tidy
+from ergostep.report.pages import write_page
+from ergostep.report.plots import PLOTTED, page_plots
 from ergostep.report.safe import safe_steps
 from ergostep.report.sheets import LAYOUTS, Sheet
-from ergostep.report.study_figures import Figures, acceptance_plot, field_plot
 from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
 from ergostep.tables import Tables
 
-PLOTTED = 12
+_CARDS = 6
 
 
-def write_report(study: AnyStudy, root: Path, workers: int = 1) -> None:
-    tables, folder = (
-        Tables(root / "results" / study.name),
-        root / "reports" / study.name,
-    )
+def write_report(study: AnyStudy, root: Path, workers: int = 1) -> dict[str, Picture]:
+    tables, folder = Tables(root / "results" / study.name), root / "reports" / study.name
     checked = isinstance(study, ModelStudy) and bool(study.claims)
     tidy(root, study.name, RECORDS if checked else STUDY_TABLES)
     claims = tables(ClaimRow) if checked else []
-
-    plots = list(_plots(study, tables))
-    if checked:
-        plots += [(("claim", claim), plot) for claim, plot in claim_plots(tables)]
-    rendered = render([plot for _, plot in plots], folder / "figures", workers)
-    pictures: dict[str, dict[str, list[Picture]]] = {"observable": {}, "claim": {}, "model": {}}
-    for (section, name), plot in plots:
-        pictures[section].setdefault(name, []).append(rendered[plot.name])
-
     sheets = {
-        record.table: Sheet(record, _by_observable(tables, record))
+        record.table: Sheet(record, _by_observable(tables, record), study.confidence)
         for record in LAYOUTS
         if checked or record is not ClaimRow
     }
-    for sheet in sheets.values():
-        sheet.save(folder / "tables")
+    files = {name: text for sheet in sheets.values() for name, text in sheet.files.items()}
+    placed = page_plots(tables)
+    rendered = publish([each.plot for each in placed], files, folder, workers)
+    pictures: dict[str, dict[str, list[Picture]]] = {
+        k: {} for k in ("main", "more", "model", "claim")
+    }
+    for each in placed:
+        pictures[each.section].setdefault(each.name, []).append(rendered[each.plot.name])
+    # Each kind of figure is explained where it first shows.
+    order = [p for section in ("main", "more") for own in pictures[section].values() for p in own]
+    explained = {picture.kind: picture.name for picture in reversed(order)}
     failed = [f"{tally(claims)} See the claims below."] * any(r.verdict == "fails" for r in claims)
     write_page(
         "study.html",
@@ -79,14 +76,21 @@ def write_report(study: AnyStudy, root: Path, workers: int = 1) -> None:
         model=_model(study, tables) if isinstance(study, ModelStudy) else None,
         pictures=pictures,
         unplotted=max(0, len(tables.observables) - PLOTTED),
-        adjusting={name: list(adjusting(tables, name)) for name in pictures["observable"]},
+        explained=explained,
+        cards=len(tables.observables) <= _CARDS,
+        anchors=slugs(tables.observables),
+        adjusting={name: list(adjusting(tables, name)) for name in pictures["main"]},
+        comparisons={name: comparison(tables, name) for name in tables.observables[:PLOTTED]},
+        savings=list(savings(study, tables)) if isinstance(study, ModelStudy) else [],
+        methods=methods_text(study, tables),
         advice=list(_advice(tables)),
         sheets=sheets,
-        claims=claim_sections(claims, pictures["claim"]),
+        claims=claim_sections(claims, pictures["claim"], study.confidence),
         tally=tally(claims),
         seconds=duration(math.fsum(row.seconds for row in tables(CostRow))),
         **reproduction(study.file, commands=bool(getattr(study, "runs", None))),
     )
+    return rendered
 
 
 def _shown(path: Path, folder: Path) -> Path:
@@ -97,23 +101,6 @@ def _by_observable(tables: Tables, record: type[R]) -> list[R]:
     """Each observable's rows together, so that schemes can be compared."""
     order = {observable: i for i, observable in enumerate(tables.observables)}
     return sorted(tables(record), key=lambda row: order.get(getattr(row, "observable", ""), 0))
-
-
-def _plots(study: AnyStudy, tables: Tables) -> Iterator[tuple[tuple[str, str], Plot]]:
-    """Each with its section of the page and its place there."""
-    if any(row.acceptance >= 0 for row in tables(CostRow)):
-        yield ("model", "acceptance"), acceptance_plot(tables)
-    names = [c.name for c in study.model.coordinates] if isinstance(study, ModelStudy) else []
-    for name, subject in slugs(tables.observables[:PLOTTED]).items():
-        yield from ((("observable", name), plot) for plot in Figures(tables, name).plots(subject))
-        bins = tables(HistogramRow, observable=name)
-        yield from ((("observable", name), plot) for plot in histogram_plots(subject, bins))
-        fields = tables(FieldRow, observable=name)
-        if not all(math.isnan(row.psi) for row in fields):
-            yield ("observable", name), field_plot("psi", subject, fields, names, name)
-    if rows := tables(FieldRow):
-        fields = tables(FieldRow, observable=rows[0].observable)
-        yield ("model", "density"), field_plot("density", "model", fields, names, "")
 
 
 def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
@@ -130,8 +117,6 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
             "There is no spectral gap to check the run's length against "
             f"({reference.note or reference.status}). Mixing is judged from the runs alone."
         )
-    if study.control_variates:
-        remarks.append("Control variates lower the statistical error, and leave the bias as it is.")
     return {
         "equations": list(mathml.equations(spec.model)),
         "parameters": [
@@ -152,6 +137,7 @@ def _model(study: ModelStudy, tables: Tables) -> dict[str, Any]:
             if entry.stages
         },
         "remarks": remarks,
+        "replicas": sorted({row.replicas for row in tables(AverageRow)}),
     }
 
 

@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 
 from ergostep.records import SWEEP_TABLES, BudgetRow, ExtrapolationRow
 from ergostep.report.answer import answers, warnings
-from ergostep.report.canvas import GREY, Plot, render, short, slugs, styles
-from ergostep.report.pages import tidy, write_page
+from ergostep.report.canvas import GREY, Picture, Plot, publish, short, slugs, styles
+from ergostep.report.ownership import tidy
+from ergostep.report.pages import write_page
+from ergostep.report.plots import DIAGNOSED
 from ergostep.report.study_figures import column
-from ergostep.report.study_page import PLOTTED, reproduction
+from ergostep.report.study_page import reproduction
 from ergostep.study.load import resolve
 from ergostep.study.study import StudyFile
 from ergostep.tables import Tables
@@ -22,28 +24,33 @@ _Point = tuple[dict[str, float], Tables]
 """The swept parameters' values, and the study's tables there."""
 
 
-def write_sweep_report(files: Sequence[StudyFile], root: Path) -> None:
+def write_sweep_report(files: Sequence[StudyFile], root: Path) -> dict[str, Picture]:
     stem, folder = files[0].stem, root / "reports" / files[0].stem
     tidy(root, stem, SWEEP_TABLES, [file.name for file in files])
     points = [(dict(file.point), Tables(root / "results" / file.name)) for file in files]
+    pictures = publish(list(sweep_plots(points)), {}, folder)
     write_page(
         "sweep.html",
         folder / "index.html",
         title=stem,
         warnings=resolve(files[0]).warnings,
         parameters=list(points[0][0]),
-        pictures=list(render(list(_plots(points)), folder / "figures").values()),
+        pictures=list(pictures.values()),
+        confidence=f"{100 * resolve(files[0]).confidence:g}%",
         points=[
             (file.name.partition("/")[2], answers(tables), len(warnings(tables)))
             for file, (_, tables) in zip(files, points, strict=True)
         ],
         **reproduction(files[0]),
     )
+    return pictures
 
 
-def _plots(points: Sequence[_Point]) -> Iterator[Plot]:
+def sweep_plots(points: Sequence[_Point]) -> Iterator[Plot]:
     parameters, tables = points[0]
-    pairs = {f"{name} {p}": (name, p) for name in tables.observables[:PLOTTED] for p in parameters}
+    pairs = {
+        f"{name} {p}": (name, p) for name in tables.observables[:DIAGNOSED] for p in parameters
+    }
     for label, subject in slugs(pairs).items():
         name, parameter = pairs[label]
         for kind, title in (("mean", "Mean"), ("sweep_bias", "Bias")):
@@ -61,7 +68,8 @@ def _lines(points: Sequence[_Point], parameter: str) -> dict[str, list[_Point]]:
 
 
 def _draw(points: Sequence[_Point], kind: str, name: str, parameter: str, axes: Axes) -> None:
-    methods, largest = points[0][1].methods, points[0][1](BudgetRow)[0].step
+    methods, steps = points[0][1].methods, {tables(BudgetRow)[0].step for _, tables in points}
+    largest = f"step {min(steps):g}" if len(steps) == 1 else "the largest step"
     record: Any = ExtrapolationRow if kind == "mean" else BudgetRow
     for others, line in _lines(points, parameter).items():
         x = np.array([values[parameter] for values, _ in line])
@@ -85,8 +93,10 @@ def _draw(points: Sequence[_Point], kind: str, name: str, parameter: str, axes: 
             axes.plot(
                 x, column(references, "mean"), "--", color=GREY, linewidth=1, label="reference"
             )
+    if 0 < 30 * min(values := [point[parameter] for point, _ in points]) < max(values):
+        axes.set_xscale("log")
     axes.set(
         xlabel=short(parameter),
-        ylabel="value at step 0" if kind == "mean" else f"bias at step {largest:g}",
+        ylabel="value at step 0" if kind == "mean" else f"bias at {largest}",
         title=short(name),
     )

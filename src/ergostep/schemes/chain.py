@@ -69,6 +69,11 @@ class Chain:
             point[xi] = draw((states.shape[1], *[xi.length or 0] * bool(xi.length)))
         return point
 
+    @property
+    def gaussians(self) -> int:
+        """How many a step draws."""
+        return sum(xi.length or 1 for xi, noise in self.draws.items() if noise == "gaussian")
+
     @cached_property
     def coins(self) -> list[Expr]:
         return [e for e in walk(self.updates) if e.op == "coin"]

@@ -1,8 +1,8 @@
 """Finding a run's shards among those that this release and earlier ones have stored.
 
-A run's folder is its name: its meaning and the version of the numerics. Release 0.1.0, whose
-numerics are version 1, named it by the digest of a kernel's source instead. Such a folder is used
-where it lies, if its kernel is the one that would be generated today. Nothing is moved or deleted.
+A run's folder is its name: its meaning and the version of the numerics. Release 0.1.0 named it by
+the digest of a kernel's source instead. Such a folder is used where it lies, with that release's
+blocks, if its kernel is the one that would be generated today. Nothing is moved or deleted.
 """
 
 from collections.abc import Container
@@ -24,11 +24,17 @@ def released_name(kernel: Kernel) -> str:
     return digest(kernel.released_source or kernel.source, _RELEASED_RUNTIME)
 
 
+def _settings(run: Run) -> tuple[object, ...]:
+    """What release 0.1.0 named a run by, besides its kernel. It had no runs that need more."""
+    more = run.period, run.series, run.lead, run.path
+    return run.start, run.stream, run.step, run.length, run.burn, *["more"] * any(more)
+
+
 class Archive:
     def __init__(self, work: Path) -> None:
         self.work = work
         self.folders = {path.name for path in work.glob("shards/*")}
-        self._versions = dict(sorted(n.split("-", 1) for n in self.folders if "-" in n))
+        self._versions = dict(sorted(n.rsplit("-", 1) for n in self.folders if "-" in n))
         released = any("-" not in name for name in self.folders)
         self._listings = [path.stem for path in work.glob("kernels/*.py")] if released else []
         self._candidates = cache(self._released_folders)
@@ -40,12 +46,12 @@ class Archive:
 
     def folder(self, run: Run) -> str:
         """Where under `shards/` the run's shards are, or are to go."""
-        if run.name in self.folders or runs.NUMERICS != 1:
+        if run.name in self.folders:
             return run.name
-        if (name := digest(released_name(run.kernel), *run.settings)) in self.folders:
+        if (name := digest(released_name(run.kernel), *_settings(run))) in self.folders:
             return name
         source = (run.kernel.released_source or run.kernel.source).encode()
-        for kernel, name in self._candidates(run.settings).items():
+        for kernel, name in self._candidates(_settings(run)).items():
             if (self.work / "kernels" / f"{kernel}.py").read_bytes() == source:
                 return name
         return run.name
@@ -56,10 +62,8 @@ class Archive:
             return None
         if version := self._versions.get(run.meaning):
             return _other_numerics(version)
-        if all(name in in_use for name in self._candidates(run.settings).values()):
+        if all(name in in_use for name in self._candidates(_settings(run)).values()):
             return None
-        if runs.NUMERICS != 1:
-            return _other_numerics("1")
         return (
             "those that ergostep 0.1.0 stored for the same scheme, step and seed ran another "
             "kernel, so the model, the observables or the arithmetic for them has changed"

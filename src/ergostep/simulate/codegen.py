@@ -1,5 +1,6 @@
 """The source of a kernel, generated from a chain. No text of the user's goes into it."""
 
+import itertools
 import re
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
@@ -14,14 +15,17 @@ from ergostep.formula.expression import (
 )
 from ergostep.model.space import Line, Space
 from ergostep.schemes.chain import Chain
+from ergostep.simulate import brownian
 from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.loops import LoopPrinter, Memory, Place, is_hoisted, loaded, stored
-from ergostep.simulate.printer import NO_VECTOR_FORM, Printer
+from ergostep.simulate.printer import Printer
 from ergostep.simulate.reuse import carried, reuse_angles
 
 # Rows of noise drawn at a time: few enough to stay in the first-level cache.
 _CHUNK_ROWS = 32
 _SPARE_ROWS = 15
+# Rows of a coupled ladder's coarsest noise, drawn at a time.
+_PATH_ROWS = 1024
 # Carried values are computed afresh for each chunk, which is then at least this long.
 _CARRIED_STEPS = 16
 # Past this, a coordinate on the line has no digits left for a step to change.
@@ -31,9 +35,10 @@ _LARGE = 1e6
 # Rough cost of an operation, in multiply-adds.
 _COSTS = {"add": 1, "mul": 0.5, "div": 4, "sqrt": 8, "sin": 20, "cos": 20, "root": 0}
 _COSTS |= dict.fromkeys([*REGROUPING, "less", "coin", "where", "floor"], 1)
+_COSTS |= dict.fromkeys(["asin", "acos", "asinh", "acosh", "atanh", "erf"], 60)
 _NOISE_COSTS = {"gaussian": 35, "three_point": 14, "two_point": 3, "uniform": 10}
 _DECREASING = ["h = step * (first + n + 1.0) ** -decay", "sqrt_h = math.sqrt(h)"]
-_NOT_LANES = {"abs", "float", "int", "load", "max", "range", "splat", "store"}
+_NOT_LANES = {"abs", "float", "int", "load", "max", "onward", "range", "splat", "store"}
 
 _TEMPLATE = '''\
 import math
@@ -41,7 +46,7 @@ import math
 import numpy
 
 from ergostep.simulate.lanes import {imports}
-from ergostep.simulate.rows import noise_source, row_access
+from ergostep.simulate.rows import noise_source, {onward}row_access
 
 load, store, splat = row_access(WIDTH)
 {sources}
@@ -65,16 +70,19 @@ def advance(state, streams, noise, sums, faults, edges, blocks, step, decay):
 '''
 
 
-def generate(chain: Chain, *, decreasing: bool = False) -> Kernel:
+def generate(chain: Chain, *, decreasing: bool = False, coupled: bool = False) -> Kernel:
     """A kernel that repeats the chain's step, and sums its accumulators before the state moves.
 
-    With `decreasing`, the n-th step has the size step * n**-decay.
+    With `decreasing`, the n-th step has the size step * n**-decay. If `coupled`, the Gaussians
+    come from a `BrownianPath`.
     """
     outputs = reuse_angles([*chain.updates, *chain.summed])
     tested = len(chain.model.forces) if chain.accepted else 0
     carry = {} if decreasing else carried(chain.state, outputs, tested)
     if any(expr.length for expr in _all_parts(outputs)):
-        return _with_loops(chain, outputs, carry, decreasing)
+        return _with_loops(chain, outputs, carry, decreasing, coupled)
+    if coupled:
+        return _written_out(chain, outputs, carry, decreasing, None)
     chunk = max(1, _CHUNK_ROWS // max(1, len(chain.draws)))
     kernel = _written_out(chain, outputs, carry, decreasing, chunk)
     if not carry or chunk >= _CARRIED_STEPS:
@@ -89,9 +97,12 @@ def _spaces(chain: Chain) -> list[Space]:
 
 
 def _written_out(
-    chain: Chain, outputs: list[Expr], carry: dict[Expr, Expr], decreasing: bool, chunk: int
+    chain: Chain, outputs: list[Expr], carry: dict[Expr, Expr], decreasing: bool, chunk: int | None
 ) -> Kernel:
-    """Each coordinate is a variable, and noise is drawn for `chunk` steps at a time."""
+    """Each coordinate is a variable, and noise is drawn for `chunk` steps at a time.
+
+    With no `chunk`, it is coupled.
+    """
     d, outputs = len(chain.state), [*outputs, *carry.values()]
     state = [x.value for x in chain.state]
     kept = [f"kept{i}" for i in range(len(carry))]
@@ -101,7 +112,11 @@ def _written_out(
     if not decreasing:
         varying = [expr for expr in walk(outputs) if not expr.uniform]
         outer.emit([arg for expr in varying for arg in expr.args if arg.uniform])
-    draws, loads, rows = _noise_layout(chain, chunk)
+    if chunk:
+        draws, loads, rows = _noise_layout(chain, chunk)
+    else:
+        draws, (loads, places, rows) = _refinement(chain), _draws_of_a_step(chain, True)
+        loads += [f"{xi.value} = {loaded(place, 0)}" for xi, place in places.items()]
 
     # Kept values are recomputed from the state for each chunk, so the state alone can resume a run.
     before = outer.scope({})
@@ -135,17 +150,12 @@ def _written_out(
 
 
 def _with_loops(
-    chain: Chain, outputs: list[Expr], carry: dict[Expr, Expr], decreasing: bool
+    chain: Chain, outputs: list[Expr], carry: dict[Expr, Expr], decreasing: bool, coupled: bool
 ) -> Kernel:
     """Families stay in the rows of `state`, and each step draws its own noise."""
     state, parts = chain.state, len(chain.state)
-    names, places = {STEP: "h", ROOT_STEP: "sqrt_h"}, dict[Expr, Place]()
-    draws, rows = [], 0
-    for noise in sorted(set(chain.draws.values())):
-        first = rows
-        for xi in (xi for xi, law in chain.draws.items() if law == noise):
-            places[xi], rows = ("noise", rows), rows + (xi.length or 1)
-        draws.append(f"draw_{noise}(streams, noise, {first}, {rows - first})")
+    names = {STEP: "h", ROOT_STEP: "sqrt_h"}
+    draws, places, rows = _draws_of_a_step(chain, coupled)
     memory = Memory(rows + _SPARE_ROWS)
     draws += [f"{xi.value} = {loaded(places.pop(xi), 0)}" for xi in chain.draws if not xi.length]
     homes = {x: ("state", span.start) for x, span in zip(state, chain.spans, strict=True)}
@@ -179,7 +189,7 @@ def _with_loops(
 
     before = outer.fresh(outer.names)
     assign(before, {now: now for now in carry}, [])
-    before.lines.append(" = ".join([*sums, "splat(0.0)"]))
+    before.lines += [*(_refinement(chain) if coupled else []), " = ".join([*sums, "splat(0.0)"])]
     body = outer.fresh(outer.names | kept | {xi: xi.value for xi in chain.draws if not xi.length})
     body.places |= places | {now: homes[now] for now in carry if now.length}
     body.lines += [*(_DECREASING if decreasing else []), *draws]
@@ -199,7 +209,28 @@ def _with_loops(
         "after": _block(after, 3),
         "epilogue": _block([stored(homes[x], 0, x.value) for x in scalars], 1),
     }
-    return _kernel(chain, blocks, _CHUNK_ROWS, _cost([*outputs, *carry.values()], carry), memory)
+    cost = _cost([*outputs, *carry.values()], carry)
+    return _kernel(chain, blocks, None if coupled else _CHUNK_ROWS, cost, memory)
+
+
+def _draws_of_a_step(chain: Chain, coupled: bool) -> tuple[list[str], dict[Expr, Place], int]:
+    """The statements that draw them, where each then lies, and the rows used."""
+    draws, places, rows = [], dict[Expr, Place](), 0
+    for noise in sorted(set(chain.draws.values())):
+        own = [xi for xi, law in chain.draws.items() if law == noise]
+        *offsets, count = itertools.accumulate((xi.length or 1 for xi in own), initial=0)
+        if coupled and noise == "gaussian":
+            draws.append(f"here = path + {count} * n")
+            places |= {xi: ("noise", f"here + {k}") for xi, k in zip(own, offsets, strict=True)}
+        else:
+            draws.append(f"draw_{noise}(streams, noise, {rows}, {count})")
+            places |= {xi: ("noise", rows + k) for xi, k in zip(own, offsets, strict=True)}
+            rows += count
+    return draws, places, rows
+
+
+def _refinement(chain: Chain) -> list[str]:
+    return brownian.REFINE.format(rows=chain.gaussians).splitlines()
 
 
 def _all_parts(outputs: Sequence[Expr]) -> Iterator[Expr]:
@@ -218,24 +249,33 @@ def _totals(sums: Sequence[str]) -> list[str]:
 
 
 def _kernel(
-    chain: Chain, blocks: dict[str, str], chunk: int, cost: float, memory: Memory
+    chain: Chain, blocks: dict[str, str], chunk: int | None, cost: float, memory: Memory
 ) -> Kernel:
+    """With no `chunk`, it is coupled."""
+    ticks = min(max(_PATH_ROWS // max(chain.gaussians, 1), 1), 8)
+    if not chunk:
+        blocks["prologue"] += "\n" + indent(brownian.PROLOGUE.format(ticks=ticks), "    ")
     called = set(re.findall(r"(?<![.\w])(\w+)\(", "\n".join(blocks.values()))) | {"where"}
     imports = sorted(n for n in called - _NOT_LANES if not n.startswith("draw_"))
     noises = sorted(set(chain.draws.values()))
     sources = [f'draw_{noise} = noise_source("{noise}", WIDTH)\n' for noise in noises]
     sources += [f"DATA = {memory.rows} * WIDTH\n"] * bool(memory.tables)
+    sources += [f"PATH = {memory.rows} + {len(memory.data)} // WIDTH + 1\n"] * (not chunk)
     longest = float(chain.model.units.lengths.max())
     source = _TEMPLATE.format(
         imports=", ".join(imports),
         sources="".join(sources),
-        chunk=chunk,
+        chunk=chunk or "chunk",
+        onward="" if chunk else "onward, ",
         diverged=_DIVERGED * (longest if longest > _LARGE else 1.0),
         **blocks,
     )
     cost += sum(_NOISE_COSTS[noise] * (xi.length or 1) for xi, noise in chain.draws.items())
     d, count = chain.spans[-1].stop, len(chain.summed)
-    return Kernel(chain.name, source, d, count, memory.rows, cost, memory.data)
+    shared = 0 if chunk else chain.gaussians
+    return Kernel(
+        chain.name, source, d, count, memory.rows, cost, memory.data, chunk or ticks, shared
+    )
 
 
 def _noise_layout(chain: Chain, chunk: int) -> tuple[list[str], list[str], int]:
@@ -271,7 +311,7 @@ def _cost(outputs: Sequence[Expr], known: Container[Expr]) -> float:
         if expr.op == "solve":
             cost += 4 * (20 + _cost(expr.value.outputs, set(expr.value.inputs)))
         elif expr.args and not expr.uniform:
-            each = 300 if expr.op in NO_VECTOR_FORM else _COSTS.get(expr.op, 25)
+            each = _COSTS.get(expr.op, 25)
             passes = (
                 sum(arg.length or 1 for arg in expr.args) if expr.op in ("sum", "scatter") else None
             )

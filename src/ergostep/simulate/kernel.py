@@ -10,6 +10,7 @@ import numpy as np
 
 from ergostep.files import digest
 from ergostep.simulate import machine
+from ergostep.simulate.brownian import BrownianPath
 from ergostep.simulate.streams import seed_streams
 
 WIDEST = 64
@@ -35,6 +36,11 @@ class Kernel:
     """Roughly how many multiply-adds one step takes."""
     data: np.ndarray = field(compare=False, repr=False)
     """The fixed numbers that its loops read."""
+    chunk: int
+    """The steps for which noise is drawn at a time. A call that stops at a multiple of them from
+    the start of a block changes no bit. In a coupled kernel they are steps of the coarsest run."""
+    path_rows: int = 0
+    """If it is coupled: the Gaussians of one step."""
     released_source: str | None = field(default=None, compare=False, repr=False)
     """The same chain as release 0.1.0 wrote it, if that differs. Its samples are as good."""
 
@@ -61,17 +67,18 @@ class Kernel:
 
     def width(self, replicas: int) -> int:
         """How many replicas to hold at once. It changes the speed, and never a result."""
-        register = 8 if "+avx512f" in machine.processor()[1] else 4
-        return min(register * self.registers, lanes_for(replicas))
+        return min(machine.register_lanes() * self.registers, lanes_for(replicas))
 
-    def compile(self, width: int, folder: Path) -> Callable[..., None]:
+    def compile(self, width: int, folder: Path | None) -> Callable[..., None]:
         """The kernel for `width` lanes, from the cache in `folder` if it is there and whole."""
-        return machine.load(self.source, width, folder.resolve() / self.name)
+        return machine.load(
+            self.source, width, _runtime_digest(), folder and folder.resolve() / self.name
+        )
 
 
 def lanes_for(replicas: int) -> int:
     """The most lanes that this many replicas can use."""
-    return min(WIDEST, max(4, 1 << (replicas - 1).bit_length()))
+    return 1 if replicas == 1 else min(WIDEST, max(4, 1 << (replicas - 1).bit_length()))
 
 
 def _aligned(rows: int, width: int) -> np.ndarray:
@@ -85,53 +92,70 @@ class Batch:
     """Replicas `first` to `first + width`. Its three arrays are all that a run needs to resume."""
 
     def __init__(
-        self, kernel: Kernel, cache: Path, width: int, start: Sequence[float], key: str, first: int
+        self,
+        kernel: Kernel,
+        cache: Path | None,
+        width: int,
+        start: Sequence[float],
+        key: str,
+        first: int,
+        path: BrownianPath | None = None,
     ) -> None:
         self.kernel, self.width = kernel, width
         self.state = _aligned(kernel.dimension, width)
         self.state[:] = np.array(start)[:, None]
-        self.streams = seed_streams(key, first, width)
+        keys = [key, *(path.streams if path else ())]
+        self.streams = np.vstack([seed_streams(name, first, width) for name in keys])
         self.faults = np.zeros((2, width))
         """The step by which each replica was lost, or 0; and whether an implicit solve failed."""
         self._advance = kernel.compile(width, cache)
-        self._noise = _aligned(kernel.noise_rows + len(kernel.data) // width + 1, width).ravel()
+        rows = kernel.noise_rows + len(kernel.data) // width + 1
+        header, room = path.layout(kernel.chunk * kernel.path_rows) if path else ([], 0)
+        self._noise = _aligned(rows + room, width).ravel()
         self._noise[kernel.noise_rows * width :][: len(kernel.data)] = kernel.data
+        self._noise[rows * width :][: len(header)] = header
+
+    def blank(self, blocks: int) -> np.ndarray:
+        """Zero sums, indexed [block, accumulator, replica]."""
+        count = self.kernel.accumulators
+        return _aligned(blocks * count, self.width).reshape(blocks, count, self.width)
 
     def advance(self, edges: np.ndarray, step: float, decay: float = 0.0) -> np.ndarray:
         """Sums between neighbouring `edges`, indexed [replica, accumulator, block]."""
-        return self.trace(edges, step, [], decay)[0]
+        sums = self.blank(len(edges) - 1)
+        self.add_to(sums, edges, step, decay=decay)
+        return sums.T
 
-    def trace(
-        self, edges: np.ndarray, step: float, stops: Sequence[int], decay: float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The sums, and the states after `stops` blocks, indexed [replica, coordinate, stop]."""
-        count, blocks = self.kernel.accumulators, len(edges) - 1
-        sums = _aligned(blocks * count, self.width)
+    def add_to(
+        self,
+        sums: np.ndarray,
+        edges: np.ndarray,
+        step: float,
+        stops: Sequence[int] = (),
+        decay: float = 0.0,
+    ) -> np.ndarray:
+        """Returns the states after `stops` blocks, indexed [replica, coordinate, stop]."""
         edges = np.ascontiguousarray(edges, np.int64)
         states = np.empty((len(stops), *self.state.shape))
         state, streams, noise, first_sum, faults, first_edge = (
             a.ctypes.data for a in (self.state, self.streams, self._noise, sums, self.faults, edges)
         )
-        row = 8 * count * self.width
-        for i, (a, b) in enumerate(itertools.pairwise([0, *stops, blocks])):
-            self._advance(
-                state,
-                streams,
-                noise,
-                first_sum + row * a,
-                faults,
-                first_edge + 8 * a,
-                b - a,
-                step,
-                decay,
-            )
+        row = 8 * self.kernel.accumulators * self.width
+        for i, (a, b) in enumerate(itertools.pairwise([0, *stops, len(edges) - 1])):
+            summed, edge = first_sum + row * a, first_edge + 8 * a
+            self._advance(state, streams, noise, summed, faults, edge, b - a, step, decay)
             states[i : i + 1] = self.state
-        return sums.reshape(-1, count, self.width).T, states.T
+        return states.T
 
 
 def batches(
-    kernel: Kernel, cache: Path, start: Sequence[float], key: str, replicas: int
+    kernel: Kernel,
+    cache: Path | None,
+    start: Sequence[float],
+    key: str,
+    replicas: int,
+    path: BrownianPath | None = None,
 ) -> Iterator[Batch]:
     """Batches that hold the first `replicas` replicas, and a few more if the last is not full."""
     width = kernel.width(replicas)
-    return (Batch(kernel, cache, width, start, key, first) for first in range(0, replicas, width))
+    return (Batch(kernel, cache, width, start, key, k, path) for k in range(0, replicas, width))

@@ -14,7 +14,7 @@ from ergostep.formula.expression import REGROUPING, Expr, walk
 from ergostep.formula.numeric import Table
 from ergostep.simulate.printer import Printer
 
-Place = tuple[str, int]
+Place = tuple[str, int | str]
 """A buffer's name and a first row."""
 
 _COMBINE = {"scatter": ("0.0", "{} + {}"), "largest": ("-math.inf", "maximum({}, {})")}

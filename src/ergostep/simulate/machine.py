@@ -2,11 +2,15 @@
 
 Importing Numba and reading its own cache take over a second, which every job would pay. Its
 cache also misses edits to imported functions, and raises on a truncated file.
+
+Cached code is signed, together with its source and target, by a key that is not in `work/`. So code
+that is damaged, swapped or from someone else's folder is compiled again, and never run.
 """
 
 import ctypes
 import hashlib
 import os
+import secrets
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -16,7 +20,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from ergostep.errors import RunError
-from ergostep.files import atomic, digest, locked
+from ergostep.files import atomic, locked
 
 _ENTRY = "advance"
 _SIGNATURE = (
@@ -29,7 +33,13 @@ _PROTOTYPE = ctypes.CFUNCTYPE(
 )
 _CONVENTION = 1
 """Raise it when the way to call a kernel changes, so that cached code is not used."""
-_CHECKSUM_BYTES = 32
+_KEY_BYTES = 32
+_SMALLEST = """\
+import math, ergostep.simulate.rows
+def advance(state, streams, noise, sums, faults, edges, blocks, step, decay):
+    for first in range(edges[0], min(32, blocks), 32):
+        state[0] = math.sqrt(step)
+"""
 
 
 @cache
@@ -40,6 +50,10 @@ def processor() -> tuple[str, str]:
     return name, os.environ.get("NUMBA_CPU_FEATURES", features)
 
 
+def register_lanes() -> int:
+    return 8 if "+avx512f" in processor()[1] else 4
+
+
 def _target() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
@@ -48,12 +62,12 @@ def _target() -> Any:
 
 
 def _optimised_module(source: str, width: int) -> Any:
-    import numba
+    from ergostep.simulate.compiler import compiled  # Numba is slow to load.
 
     # The source is generated from a graph of operations, and holds no text of the user's.
     names: dict[str, Any] = {"WIDTH": width, "__name__": "kernel"}
     exec(compile(source, "<kernel>", "exec"), names)
-    function = numba.cfunc(_SIGNATURE, error_model="numpy")(names[_ENTRY])
+    function = compiled(names[_ENTRY], _SIGNATURE)
     module = llvm.parse_assembly(function.inspect_llvm())
     # The C wrapper needs symbols that only an imported Numba has, and one unresolved symbol
     # silently leaves others unlinked. So drop the wrapper, and call what it wraps.
@@ -69,18 +83,21 @@ def _optimised_module(source: str, width: int) -> Any:
 
 
 @cache
-def load(source: str, width: int, folder: Path) -> Callable[..., None]:
-    """From the cache in `folder`, if it is there and whole. Damaged code must never run."""
-    path = folder / f"{width}-{digest(processor(), llvmlite.__version__, _CONVENTION)}.o"
-    code = _read(path)
-    if code is None:
-        # One job compiles while the others wait.
-        with locked(path.with_suffix(".lock")):
-            code = _read(path)
-            if code is None:
-                code = _target().emit_object(_optimised_module(source, width))
-                with atomic(path) as scratch:
-                    scratch.write_bytes(code + _checksum(code))
+def load(source: str, width: int, runtime: str, folder: Path | None) -> Callable[..., None]:
+    """From the cache in `folder`, if this user compiled it there for this source and processor."""
+    if folder is None or (key := _user_key()) is None:
+        code = _compiled(source, width)
+    else:
+        target = processor(), llvmlite.__version__, _CONVENTION
+        signer = hashlib.blake2b(repr((source, width, runtime, target)).encode(), key=key)
+        path = folder / f"{width}-{signer.hexdigest()[:16]}.o"
+        if not (code := _read(path, signer)):
+            # One job compiles while the others wait.
+            with locked(path.with_suffix(".lock")):
+                if not (code := _read(path, signer)):
+                    code = _compiled(source, width)
+                    with atomic(path) as scratch:
+                        scratch.write_bytes(code + _signature(code, signer))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -90,11 +107,41 @@ def load(source: str, width: int, folder: Path) -> Callable[..., None]:
     return function
 
 
-def _checksum(code: bytes) -> bytes:
-    return hashlib.blake2b(code, digest_size=_CHECKSUM_BYTES).digest()
+def _compiled(source: str, width: int) -> bytes:
+    return _target().emit_object(_optimised_module(source, width))
 
 
-def _read(path: Path) -> bytes | None:
-    stored = path.read_bytes() if path.exists() else b""
-    code = stored[:-_CHECKSUM_BYTES]
-    return code if stored[-_CHECKSUM_BYTES:] == _checksum(code) else None
+def warm_up() -> None:
+    """Load Numba, and compile the routines that all kernels share, for the processes forked
+    later."""
+    _optimised_module(_SMALLEST, 4)
+
+
+def _user_key() -> bytes | None:
+    """A secret in the user's own cache, which a cluster's nodes share with the home folder.
+
+    Without one, as under a read-only home, each process compiles for itself.
+    """
+    try:
+        home = os.environ.get("XDG_CACHE_HOME", "")
+        path = (Path(home) if home.startswith("/") else Path.home() / ".cache") / "ergostep" / "key"
+        if not path.exists() or path.stat().st_size != _KEY_BYTES:
+            with locked(path.with_suffix(".lock")):
+                if not path.exists() or path.stat().st_size != _KEY_BYTES:
+                    with atomic(path) as scratch:
+                        scratch.touch(0o600)
+                        scratch.write_bytes(secrets.token_bytes(_KEY_BYTES))
+        return path.read_bytes()
+    except (OSError, RuntimeError):
+        return None
+
+
+def _signature(code: bytes, signer: Any) -> bytes:
+    (signed := signer.copy()).update(code)
+    return signed.digest()
+
+
+def _read(path: Path, signer: Any) -> bytes:
+    stored = path.read_bytes() if path.is_file() else b""
+    code, signature = stored[: -signer.digest_size], stored[-signer.digest_size :]
+    return code if secrets.compare_digest(signature, _signature(code, signer)) else b""

@@ -32,6 +32,22 @@ _EXP = (  # (exp(r) - 1 - r)/r^2 in r, for |r| <= log(2)/2
     0.00019841269874873975, 2.480158732558584e-05, 2.755725533255441e-06, 2.7557273594799413e-07,
     2.510524515390137e-08, 2.0914707069612355e-09,
 )
+_ATAN = (  # (atan(t)/t - 1)/t^2 in t^2, for |t| <= tan(pi/8)
+    -0.3333333333333333, 0.19999999999995513, -0.1428571428466518, 0.11111111015146714,
+    -0.0909090457366906, 0.07692183087342026, -0.06664509989818045, 0.058581362519061465,
+    -0.05085383488842831, 0.03922974453661223, -0.019174543572021332,
+)
+_ERF = (  # erf(x)/x in x^2, for |x| <= 1
+    1.1283791670955126, -0.37612638903183543, 0.11283791670945006, -0.02686617064323777,
+    0.0052239776071164225, -0.0008548325975389692, 0.00012055294904839707, -1.492473690741966e-05,
+    1.6447424703317362e-06, -1.6208483801871705e-07, 1.3720064546777686e-08, -7.795898827002142e-10,
+)
+_ERFC = (  # erfc(x) exp(x^2) in (x - 3)/(x + 3), for 1 <= x <= 6
+    0.17900115118138996, -0.32623356004303716, 0.24560380171233195, -0.15011593650078744,
+    0.07166583719774874, -0.024392499318273194, 0.004269136347508256, 0.0007077464443901538,
+    -0.0005970623517093284, 4.525472635483354e-05, 6.406182073530546e-05, -1.284889451252353e-05,
+    -8.008021319412685e-06, 2.023603179641757e-06, 1.2801900862962662e-06,
+)
 # fmt: on
 
 
@@ -130,6 +146,58 @@ def sinh(x: Vec) -> Vec:
 def cosh(x: Vec) -> Vec:
     t = exp(abs(x))
     return (t + t.like(1.0) / t) * 0.5
+
+
+def atan2(y: Vec, x: Vec) -> Vec:
+    a, b = abs(y), abs(x)
+    steep = a > b
+    low, high = b.where(steep, a), a.where(steep, b)
+    far = low > high * (math.sqrt(2) - 1)
+    t = (low - high).where(far, low) / (low + high).where(far, high)
+    t = t.where(high.compare("!=", 0.0) & (low < math.inf), low * 0.0)
+    angle = (t * t * t).fma(_polynomial(t * t, _ATAN), t)
+    # The result is a multiple of pi/4, and this angle with a sign.
+    eighths = t.like(1.0).where(far, 0.0)
+    eighths, angle = (t.like(2.0) - eighths).where(steep, eighths), (-angle).where(steep, angle)
+    behind = x.reinterpret() > _SIGN - 1
+    eighths, angle = (t.like(4.0) - eighths).where(behind, eighths), (-angle).where(behind, angle)
+    value = eighths.fma(_HALF_PI[0] / 2, eighths.fma(_HALF_PI[1] / 2, angle))
+    return value.intrinsic("copysign", y).where(b <= math.inf, math.nan)
+
+
+def other_leg(x: Vec) -> Vec:
+    """sqrt(1 - x^2)."""
+    return (-x).fma(x, 1.0).intrinsic("sqrt")
+
+
+def _log_twice(x: Vec, excess: Vec) -> Vec:
+    """log1p(excess), which for a large x is log(2 x), and must not overflow."""
+    large = x > 1e9
+    return log1p(x.where(large, excess) - x.like(1.0).where(large, 0.0)) + x.like(_LOG_2[0]).where(
+        large, 0.0
+    )
+
+
+def asinh(x: Vec) -> Vec:
+    a = abs(x)
+    excess = a + a * a / (a.fma(a, 1.0).intrinsic("sqrt") + 1.0)
+    return _log_twice(a, excess).intrinsic("copysign", x)
+
+
+def acosh(x: Vec) -> Vec:
+    t = (x - 1.0).where(x > 0.0, math.nan)
+    return _log_twice(x, t + t.fma(t, t + t).intrinsic("sqrt"))
+
+
+def atanh(x: Vec) -> Vec:
+    a = abs(x)
+    return (log1p((a + a) / (a.like(1.0) - a)) * 0.5).intrinsic("copysign", x)
+
+
+def erf(x: Vec) -> Vec:
+    a = x.like(6.0).where(abs(x) > 6.0, abs(x))
+    far = (-exp(-(a * a))).fma(_polynomial((a - 3.0) / (a + 3.0), _ERFC), 1.0)
+    return far.intrinsic("copysign", x).where(a > 1.0, x * _polynomial(x * x, _ERF))
 
 
 def logsumexp(a: Vec, b: Vec) -> Vec:

@@ -8,7 +8,6 @@ from textwrap import indent
 from ergostep.formula import implicit
 from ergostep.formula.expression import Expr, walk
 
-NO_VECTOR_FORM = {"asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2", "erf"}
 _LONGEST_INLINE = 50
 _LANE_NAMES = {"max": "maximum", "pow": "power", "where": "choose"}
 _SCALAR_FORMS = {

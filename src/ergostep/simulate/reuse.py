@@ -50,7 +50,11 @@ def carried(state: Sequence[Expr], outputs: Sequence[Expr], tested: int = 0) -> 
         for e in order
         if e in costly
         and e.op not in ("solve", "entry")
-        and (not e.length or e.op == "scatter" or (e in dear and e.length in families))
+        and (
+            not e.length
+            or e.op == "scatter"
+            or (e in dear and e.length in families and e.op not in ("take", "mul"))
+        )
     ]
     present -= of_state
 

@@ -1,5 +1,6 @@
 """Moving lanes between a kernel and its arrays, each row of which holds one value a replica."""
 
+import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -9,11 +10,14 @@ from numba.extending import intrinsic
 
 from ergostep.simulate import vector
 from ergostep.simulate.lanes import Lanes
-from ergostep.simulate.streams import NOISES, Xoshiro
+from ergostep.simulate.machine import register_lanes
+from ergostep.simulate.streams import NOISES, Ahead, Xoshiro
 from ergostep.simulate.vector import INTEGER, Vec
 
-# Lanes drawn together. Fewer leave the processor waiting, and more spill its registers.
-_DRAW_WIDTH = 32
+
+def _draw_width() -> int:
+    """Lanes drawn together. Fewer leave the processor waiting, and more spill its registers."""
+    return 4 * register_lanes()
 
 
 def row_access(width: int) -> tuple[Any, Any, Any]:
@@ -43,43 +47,65 @@ def row_access(width: int) -> tuple[Any, Any, Any]:
     return load, store, splat
 
 
+@intrinsic
+def onward(typing: Any, array: Any, count: Any) -> Any:
+    """The array from its entry `count` on."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return array(array, types.int64), lower
+
+
 def noise_source(noise: str, width: int) -> Any:
     """`draw(streams, array, first, count)`, which fills `count` rows from row `first`.
 
     Variates come in batches, so up to 15 further rows are overwritten.
     """
-    group = min(width, _DRAW_WIDTH)
+    group = min(width, _draw_width())
 
     @intrinsic
     def draw(typing: Any, streams: Any, array: Any, first: Any, count: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            words, out = args[:2]
-            end = builder.add(args[2], args[3])
+            words, end = args[0], builder.add(args[2], args[3])
             state = [cgutils.alloca_once(builder, ir.VectorType(INTEGER, group)) for _ in range(4)]
             row = cgutils.alloca_once(builder, INTEGER)
+
+            def repeat(lane: Any, turns: int) -> None:
+                """Draw `turns` turns at a time, for as long as the last of them is needed."""
+                test, again, done = (builder.append_basic_block() for _ in range(3))
+                builder.branch(test)
+                builder.position_at_end(test)
+                index = builder.load(row)
+                last = builder.add(index, INTEGER(2 * (turns - 1)))
+                builder.cbranch(builder.icmp_signed("<", last, end), again, done)
+                builder.position_at_end(again)
+                generator = Xoshiro([Vec(builder, builder.load(slot)) for slot in state])
+                variates = list(
+                    NOISES[noise](Ahead(generator, turns, 2) if turns > 1 else generator)
+                )
+                for turn, variate in itertools.product(range(turns), variates):
+                    place = builder.add(builder.mul(index, INTEGER(width)), lane)
+                    vector.store(args[1], place, variate.part(turn * group, group))
+                    index = builder.add(index, INTEGER(1))
+                for slot, word in zip(state, generator.state, strict=True):
+                    builder.store(word.value, slot)
+                builder.store(index, row)
+                builder.branch(test)
+                builder.position_at_end(done)
+
             lanes = cgutils.for_range_slice(builder, INTEGER(0), INTEGER(width), INTEGER(group))
             with lanes as (lane, _):
                 places = [builder.add(lane, INTEGER(i * width)) for i in range(4)]
                 for slot, place in zip(state, places, strict=True):
                     builder.store(vector.load(builder, words, place, group).value, slot)
                 builder.store(args[2], row)
-                again, done = builder.append_basic_block(), builder.append_basic_block()
-                builder.branch(again)
-                builder.position_at_end(again)
-                generator = Xoshiro([Vec(builder, builder.load(slot)) for slot in state])
-                index = builder.load(row)
-                for variate in NOISES[noise](generator):
-                    vector.store(
-                        out, builder.add(builder.mul(index, INTEGER(width)), lane), variate
-                    )
-                    index = builder.add(index, INTEGER(1))
-                for slot, word in zip(state, generator.state, strict=True):
-                    builder.store(word.value, slot)
-                builder.store(index, row)
-                builder.cbranch(builder.icmp_signed("<", index, end), again, done)
-                builder.position_at_end(done)
-                for place, word in zip(places, generator.state, strict=True):
-                    vector.store(words, place, word)
+                # Few replicas leave lanes free, and their later Gaussians fill them.
+                if noise == "gaussian" and group < 8:
+                    repeat(lane, 16 // group)
+                repeat(lane, 1)
+                for place, slot in zip(places, state, strict=True):
+                    vector.store(words, place, Vec(builder, builder.load(slot)))
 
         return types.void(streams, array, types.int64, types.int64), lower
 

@@ -1,7 +1,7 @@
-"""A run: one method at one step, for however many replicas. Its name, blocks and burn-in."""
+"""A run: one method at one step, for however many replicas. Its name, ticks and burn-in."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
@@ -9,50 +9,23 @@ from typing import Literal
 import numpy as np
 
 from ergostep.files import digest
+from ergostep.simulate.brownian import BrownianPath
 from ergostep.simulate.kernel import Kernel, batches
+from ergostep.simulate.lattice import Lattice, block_edges, coarsen, edges_of
 
-NUMERICS = 1
+NUMERICS = 2
 """The version of all that turns a run's mathematics into its bits: the generated arithmetic, the
-elementary functions, the streams, the blocks and the choice of a burn-in. Raise it when any of them
+elementary functions, the streams, the cells and the choice of a burn-in. Raise it when any of them
 changes, which makes every study simulate again. tests/simulate/test_numerics.py says when."""
 
 # The start's influence falls to exp(-16), or 1e-7, of what it was.
 RELAXATIONS = 16
 _PILOT_REPLICAS, _PILOT_BLOCKS = 16, 16
-# Many replicas give an error bar by themselves, so fine blocks are kept only for the first ones.
-# The rule cannot depend on the number of replicas, or adding some would invalidate the others.
-DETAILED_REPLICAS = 256
-FINE_BLOCKS, COARSE_BLOCKS = 1024, 16
-SERIES_VALUES = 2**18
-SERIES_REPLICAS = SERIES_VALUES // COARSE_BLOCKS
-
-
-def tracked_replicas(dimension: int) -> tuple[int, int]:
-    """How many replicas keep their state after each fine block, and after each coarse one."""
-    fine = min(max(64 // dimension, 1), 16) if dimension <= 256 else 0
-    return fine, min(max(16_384 // dimension, 4), DETAILED_REPLICAS)
 
 
 def count_steps(time: float, step: float) -> int:
     """The nearest whole number, so that time 0.3 at step 0.1 is 3 steps."""
     return math.floor(time / step + 0.5)
-
-
-def edges_of(length: int, blocks: int) -> np.ndarray:
-    """Edges of blocks whose lengths differ by one step at most."""
-    return np.array([length * i // blocks for i in range(blocks + 1)], np.int64)
-
-
-def block_edges(length: int) -> np.ndarray:
-    """A power of two of blocks, so that they can be merged in pairs."""
-    return edges_of(length, min(FINE_BLOCKS, 1 << (length.bit_length() - 1)))
-
-
-def coarsen(sums: np.ndarray, blocks: int = COARSE_BLOCKS) -> np.ndarray:
-    """Merge along the last axis in pairs, which rounds alike for any layout in memory."""
-    while sums.shape[-1] > blocks:
-        sums = sums[..., ::2] + sums[..., 1::2]
-    return sums
 
 
 @dataclass(frozen=True)
@@ -67,49 +40,64 @@ class Run:
     burn: int | Literal["gap", "pilot"]
     """The steps discarded first, or how they are to be chosen."""
     period: float | None = None
-    """Of the model's coefficients in time. Blocks then hold whole periods, to the nearest step."""
+    """Of the model's coefficients in time. Cells then hold whole periods, to the nearest step."""
     series: tuple[int, ...] = ()
-    """The accumulators whose spectra are wanted. They are kept in many more blocks."""
+    """The accumulators whose spectra are wanted. They are kept in many more cells."""
     lead: "Run | None" = None
     """The run whose draws this one shares, and so whose burn-in it takes."""
-
-    @property
-    def settings(self) -> tuple[object, ...]:
-        """What a replica depends on, besides the chain and the numerics."""
-        given = self.start, self.stream, self.step, self.length, self.burn
-        more = self.period, self.series, self.lead and self.lead.meaning
-        return (*given, *filter(None, more))
+    path: BrownianPath | None = None
+    """If it is one of a coupled ladder."""
+    released: bool = False
+    """Whether release 0.1.0 began it. That cut a run into equal blocks, which are then its
+    ticks."""
 
     @cached_property
+    def lineage(self) -> str:
+        """A digest of all but its length, as mathematics, which no edit to ergostep changes."""
+        path = self.path and (self.path.key, self.path.ratios)
+        more = self.period, self.series, self.lead and self.lead.lineage, path
+        return digest(self.kernel.chain, self.start, self.stream, self.step, self.burn, *more)
+
+    @property
     def meaning(self) -> str:
-        """A digest of the run as mathematics, which no edit to ergostep changes."""
-        return digest(self.kernel.chain, *self.settings)
+        return f"{self.lineage}-{self.length}"
 
     @property
     def name(self) -> str:
         return f"{self.meaning}-{NUMERICS}"
 
-    @cached_property
-    def edges(self) -> np.ndarray:
-        if not self.period or self.period < 2 * self.step:
-            return block_edges(self.length)
-        periods = max(1, round(self.length * self.step / self.period))
-        edges = np.floor(block_edges(periods) * (self.period / self.step) + 0.5).astype(np.int64)
-        return np.append(edges[:-1], self.length)
+    @property
+    def stride(self) -> int:
+        """It is cut only at multiples of this many steps."""
+        return self.path.stride if self.path else 1
 
     @cached_property
-    def finest_edges(self) -> np.ndarray:
-        """Each block, cut into a power of two of parts if a series is kept."""
-        counts = np.diff(self.edges)
-        if not self.series or self.period:
-            return self.edges
-        parts = min(SERIES_VALUES // len(counts), 1 << max(0, int(counts.min()).bit_length() - 3))
-        inner = self.edges[:-1, None] + counts[:, None] * np.arange(parts) // parts
-        return np.append(inner, self.length)
+    def _tick(self) -> float:
+        """In strides."""
+        return self.period / (self.step * self.stride) if self.period else 1.0
 
-    def series_blocks(self, replica: int) -> int:
-        """How many a replica keeps. Any number of replicas then has about SERIES_VALUES in all."""
-        return min(len(self.finest_edges) - 1, SERIES_VALUES >> replica.bit_length())
+    @cached_property
+    def ticks(self) -> int:
+        if self.released:
+            return len(block_edges(self.length)) - 1
+        return max(1, round(self.length // self.stride / self._tick))
+
+    def steps_at(self, ticks: np.ndarray) -> np.ndarray:
+        if self.released:
+            return block_edges(self.length)[ticks]
+        strides = np.floor(ticks * self._tick + 0.5).astype(np.int64) if self.period else ticks
+        return strides * self.stride
+
+    def edges(self, lattice: Lattice) -> np.ndarray:
+        """Of the blocks, in steps."""
+        starts = lattice.starts(self.ticks) * lattice.unit(self.ticks)
+        return self.steps_at(np.append(starts, self.ticks))
+
+    def burn_edges(self, steps: int) -> np.ndarray:
+        if self.released:
+            return edges_of(steps, min(1024, steps // 4096 + 1))
+        strides = steps // self.stride
+        return edges_of(strides, min(max(strides // 8, 1), 16)) * self.stride
 
     @property
     def seconds(self) -> float:
@@ -118,27 +106,42 @@ class Run:
             self.length + (self.burn if isinstance(self.burn, int) else 0)
         ) * self.kernel.seconds
 
+    def lasting(self, time: float) -> "Run":
+        """The same run for about this time: whole periods, and whole strides."""
+        time = max(1, round(time / self.period)) * self.period if self.period else time
+        return replace(
+            self, length=max(1, count_steps(time, self.step * self.stride)) * self.stride
+        )
 
-def choose_burn_steps(run: Run, gap: float, cache: Path) -> int:
+    def apart(self, label: str) -> "Run":
+        """The same run with other draws."""
+        path = self.path and replace(self.path, key=f"{label} {self.path.key}")
+        return replace(self, stream=f"{label} {self.stream}", path=path)
+
+
+def choose_burn_steps(run: Run, gap: float, cache: Path | None) -> int:
     """The same for every shard of a run. It is at most ten times the averaged time."""
     if isinstance(run.burn, int):
         return run.burn
     if run.lead:
-        return choose_burn_steps(run.lead, gap, cache)
+        return choose_burn_steps(run.lead, gap, cache) // run.lead.stride * run.stride
     if run.burn == "gap" and gap > 0:
-        return min(math.ceil(float(f"{RELAXATIONS / gap:.2g}") / run.step), 10 * run.length)
-    return _pilot(run, cache)
+        strides = math.ceil(float(f"{RELAXATIONS / gap:.2g}") / (run.step * run.stride))
+        return min(strides * run.stride, 10 * run.length)
+    return _pilot(run.apart("pilot"), cache)
 
 
-def _pilot(run: Run, cache: Path) -> int:
+def _pilot(run: Run, cache: Path | None) -> int:
     """Double a few separate trajectories until their second half shows no drift and no memory."""
-    group = list(batches(run.kernel, cache, run.start, f"pilot {run.stream}", _PILOT_REPLICAS))
+    # The runs themselves have most likely compiled the widest kernel.
+    count = max(_PILOT_REPLICAS, run.kernel.width(64))
+    group = list(batches(run.kernel, cache, run.start, run.stream, count, run.path))
     done, more = 0, 128
-    while done + more <= max(run.length, 256):
-        edges = done + edges_of(more, _PILOT_BLOCKS)
-        sums = np.concatenate([batch.advance(edges, run.step) for batch in group])
+    while done + more <= max(run.length // run.stride, 256):
+        edges = (done + edges_of(more, _PILOT_BLOCKS)) * run.stride
+        sums = np.concatenate([batch.advance(edges, run.step) for batch in group])[:_PILOT_REPLICAS]
         if not np.isfinite(sums).all() or (done and _settled(coarsen(sums, 8))):
-            return done + more
+            return (done + more) * run.stride
         done += more
         more = done
     return run.length

@@ -1,15 +1,17 @@
-"""Shards on disk: a Parquet row for each replica, with checksums."""
+"""Shards on disk: a Parquet row for each replica."""
 
 import json
+import re
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from ergostep.errors import RunError
-from ergostep.files import atomic
+from ergostep.errors import Damaged, RunError
+from ergostep.parquet import read_parquet, write_parquet
+from ergostep.simulate.run import NUMERICS, Run
 from ergostep.simulate.shard import Shard
 
 _FORMAT_VERSION = 2
@@ -33,37 +35,50 @@ def _values(column: pa.ChunkedArray) -> np.ndarray:
     return np.concatenate([np.from_dlpack(chunk.flatten()) for chunk in column.chunks])
 
 
-def write_shard(path: str | Path, shard: Shard) -> None:
-    arrays = {key: value for key, value in vars(shard).items() if isinstance(value, np.ndarray)}
+def write_shard(path: Path, shard: Shard) -> None:
+    arrays = shard.arrays()
     about = {
         "format_version": _FORMAT_VERSION,
+        "folder": path.parent.name,
         "shapes": {name: array.shape for name, array in arrays.items()},
-        "fields": {key: value for key, value in vars(shard).items() if key not in arrays},
+        "fields": shard.numbers(),
     }
     columns = [_lists(array, len(shard.coarse)) for array in arrays.values()]
     table = pa.Table.from_arrays(columns, list(arrays), metadata={"ergostep": json.dumps(about)})
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        pq.write_table(
-            table, file, compression="none", use_dictionary=False, write_page_checksum=True
-        )
+    write_parquet(path, table, compression="none", use_dictionary=False)
 
 
 def read_shard(path: str | Path) -> Shard:
-    """A damaged shard is deleted, so that the next run makes it again."""
-    raw = Path(path).read_bytes()
+    """Raises Damaged also for a whole shard under another's name."""
+    table, about = read_parquet(path := Path(path), _FORMAT_VERSION)
     try:
-        table = pq.ParquetFile(pa.BufferReader(raw), page_checksum_verification=True).read(
-            use_threads=False
-        )
-        about = json.loads(table.schema.metadata[b"ergostep"])
-        if about["format_version"] > _FORMAT_VERSION:
-            raise RunError(f"{path} was written by a later ergostep. Upgrade to read it.")
-        arrays: dict[str, Any] = {
+        arrays = {
             name: _values(table[name]).reshape(shape) for name, shape in about["shapes"].items()
         }
-        return Shard(**about["fields"], **arrays)
-    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
-        Path(path).unlink()
-        raise RunError(
-            f"{path} was damaged, and has been deleted. Run the same command again to redo it."
-        ) from error
+        shard = Shard.of(about["fields"], arrays)
+        named = f"{shard.first}-{shard.stop}", about.get("folder", path.parent.name)
+    except (LookupError, TypeError, ValueError, pa.ArrowException) as error:
+        raise Damaged(path) from error
+    if named != (path.stem, path.parent.name):
+        raise Damaged(path)
+    return shard
+
+
+class ShorterRuns:
+    """The stored shards from which a run's replicas can go on."""
+
+    def __init__(self, run: Run, shards: Path) -> None:
+        self._found: list[tuple[int, range, Path]] = []
+        self._read = lru_cache(maxsize=1)(read_shard)
+        for path in () if run.released else shards.glob(f"{run.lineage}-*-{NUMERICS}/*.parquet"):
+            name = re.fullmatch(r"\w+-(\d+)-\d+/(\d+)-(\d+)", f"{path.parent.name}/{path.stem}")
+            if name and int(name[1]) < run.length:
+                self._found.append((int(name[1]), range(int(name[2]), int(name[3])), path))
+        self._found.sort(key=lambda entry: -entry[0])
+
+    def __call__(self, replica: int) -> tuple[Shard, int] | None:
+        for length, replicas, path in self._found:
+            if replica in replicas:
+                with suppress(RunError):
+                    return self._read(path), length
+        return None

@@ -34,6 +34,19 @@ class Xoshiro:
         return result
 
 
+class Ahead(Xoshiro):
+    """The next `turns` turns of a narrow generator side by side, each of `words` outputs."""
+
+    def __init__(self, narrow: Xoshiro, turns: int, words: int) -> None:
+        rows = [[narrow.bits() for _ in range(words)] for _ in range(turns)]
+        while len(rows) > 1:
+            rows = [list(map(Vec.joined, a, b)) for a, b in zip(rows[::2], rows[1::2], strict=True)]
+        self._words = iter(rows[0])
+
+    def bits(self) -> Vec:
+        return next(self._words)
+
+
 def _rotate(x: Vec, count: int) -> Vec:
     return x.intrinsic("fshl", x, count)
 

@@ -125,18 +125,16 @@ class Vec:
         packed = self.builder.bitcast(self.value, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", packed, packed.type(0))
 
-    def each(self, name: str, *others: "Vec") -> "Vec":
-        """A function of the C library, called for one lane after another."""
-        function, result = (
-            declare(self.builder, name, FLOAT, [FLOAT] * (1 + len(others))),
-            self.value,
-        )
-        for lane in map(_INDEX, range(self.width)):
-            value = self.builder.call(
-                function, [self.builder.extract_element(v.value, lane) for v in (self, *others)]
-            )
-            result = self.builder.insert_element(result, value, lane)
-        return Vec(self.builder, result)
+    def joined(self, other: "Vec") -> "Vec":
+        """Twice as wide."""
+        return self._picked(other, range(2 * self.width))
+
+    def part(self, first: int, width: int) -> "Vec":
+        return self._picked(self, range(first, first + width))
+
+    def _picked(self, other: "Vec", lanes: range) -> "Vec":
+        mask = ir.VectorType(_INDEX, len(lanes))(list(lanes))
+        return Vec(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
 
 
 def _address(builder: Any, data: Any, offset: Any, width: int) -> Any:

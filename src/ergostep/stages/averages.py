@@ -1,55 +1,72 @@
-"""The tables that come from shards: `averages`, `blocking`, `cost`, `histogram`, `reference`."""
+"""The tables that come from shards: `averages`, and those that go with it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from ergostep.estimate.average import Average, Theory
-from ergostep.records import AverageRow, BlockingRow, CostRow, HistogramRow, ReferenceRow
+from ergostep.estimate.coupled import Level
+from ergostep.records import (
+    AverageRow,
+    BlockingRow,
+    CostRow,
+    DifferenceRow,
+    HistogramRow,
+    ReferenceRow,
+    TraceRow,
+)
 from ergostep.schemes.scheme import Method
-from ergostep.simulate.store import read_shard
+from ergostep.simulate.run import Run
+from ergostep.simulate.shard import Shard
 from ergostep.stages.diagnosis import Diagnosis
+from ergostep.stages.differences import coupled_rows
 from ergostep.stages.histogram import empty_bins, histogram_rows, with_references
 from ergostep.stages.rung import Rung
 from ergostep.stages.sampled import with_sampled
+from ergostep.stages.trace import trace_rows
 from ergostep.status import OK, Status
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Tables, read_rows, write_table
+from ergostep.tables import Folder, Tables, read_rows, write_table
 
 
 def write_averages(
     study: ModelStudy,
-    shards: Mapping[str, Sequence[str | Path]],
-    cache: Path,
-    solved: Path,
-    folder: Path,
+    shards_of: Callable[[Run, int], Iterable[Shard]],
+    cache: Path | None,
+    solved: Folder,
+    folder: Folder,
 ) -> None:
-    """`shards` has each run's files in order of replica, by the run's name.
+    """`shards_of` gives that many replicas of a run, in order.
 
     `solved` holds the reference as it is before any sampling. The final one is written here.
     """
     references, rows = Tables(solved).references, _Rows()
     for method in study.methods:
-        ladder = ladders_of(study)[method.key]
-        for k in range(len(ladder.runs)):
-            rung = Rung(
-                study,
-                ladder,
-                k,
-                study.replicas,
-                lambda run: (run, map(read_shard, shards[run.name])),
-            )
+        ladder, first = ladders_of(study)[method.key], len(rows.averages)
+        for k, replicas in enumerate(ladder.replicas):
+            rung = Rung(study, ladder, k, replicas, partial(_with_run, shards_of, replicas))
             rows.add(rung, method, references, cache)
+        if ladder.runs[0].path:
+            rows.couple(study, first)
     final = [with_sampled(study, references[name], rows.averages) for name in study.observables]
     exact = [method.key for method in study.methods if method.scheme.unbiased]
     bins = with_references(rows.bins, read_rows(solved, HistogramRow), exact)
     write_table(folder, ReferenceRow, final, study.provenance)
     write_table(folder, AverageRow, rows.averages, study.provenance)
+    write_table(folder, DifferenceRow, rows.differences, study.provenance)
+    write_table(folder, TraceRow, rows.traces, study.provenance)
     write_table(folder, BlockingRow, rows.blocking, study.provenance)
     write_table(folder, CostRow, rows.costs, study.provenance)
     write_table(folder, HistogramRow, bins, study.provenance)
+
+
+def _with_run(
+    shards_of: Callable[[Run, int], Iterable[Shard]], replicas: int, run: Run
+) -> tuple[Run, Iterable[Shard]]:
+    return run, shards_of(run, replicas)
 
 
 @dataclass
@@ -59,8 +76,23 @@ class _Rows:
     costs: list[CostRow] = field(default_factory=list)
     bins: list[HistogramRow] = field(default_factory=list)
 
+    traces: list[TraceRow] = field(default_factory=list)
+    differences: list[DifferenceRow] = field(default_factory=list)
+    levels: dict[tuple[float, str], Level] = field(default_factory=dict)
+    """Of the coupled ladder in hand, by step and observable."""
+
+    def couple(self, study: ModelStudy, first: int) -> None:
+        """The averages from `first` on are one ladder's."""
+        for i, name in enumerate(study.observables):
+            own = slice(first + i, None, len(study.observables))
+            levels = [self.levels.pop((row.step, name), None) for row in self.averages[own]]
+            self.averages[own], differences = coupled_rows(
+                self.averages[own], levels, study.confidence
+            )
+            self.differences += differences
+
     def add(
-        self, rung: Rung, method: Method, references: Mapping[str, ReferenceRow], cache: Path
+        self, rung: Rung, method: Method, references: Mapping[str, ReferenceRow], cache: Path | None
     ) -> None:
         study, main, key = rung.study, rung.main, method.key
         rate, of_tests = main.acceptance(rung.ladders[()].chain)
@@ -82,7 +114,7 @@ class _Rows:
         method: Method,
         references: Mapping[str, ReferenceRow],
         of_tests: Status,
-        cache: Path,
+        cache: Path | None,
     ) -> dict[str, AverageRow]:
         """A derived observable has the faults of its parts in the study's own run."""
         study, main, step = rung.study, rung.main, rung.main.run.step
@@ -105,6 +137,12 @@ class _Rows:
             rows[name] = diagnosis.with_resolution(row, parts)
         for name in study.observables:
             self.blocking += blocking_rows(rows[name], found[name], step)
+            if name in study.quantities:
+                self.traces += trace_rows(
+                    rows[name], *main.course(rung.ladders[()].chain.place(name))
+                )
+            if main.run.path and (level := rung.level(name, found[name])):
+                self.levels[step, name] = level
         return {name: rows[name] for name in study.observables}
 
 

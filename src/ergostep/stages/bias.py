@@ -3,15 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from ergostep.records import ConditionsRow, ExactRow, ExpansionRow, R, ReferenceRow
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import AnyStudy, SeriesStudy
-from ergostep.tables import Tables, read_rows, write_table
+from ergostep.tables import Folder, Tables, read_rows, write_table
 
 
-def write_biases(study: AnyStudy, methods: Sequence[Path], solved: Path, folder: Path) -> None:
+def write_biases(
+    study: AnyStudy, methods: Sequence[Folder], solved: Folder, folder: Folder
+) -> None:
     """`methods` are the folders that each method's job wrote, and `solved` the reference's."""
 
     def gathered(record: type[R]) -> list[R]:

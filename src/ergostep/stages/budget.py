@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 
 from ergostep.records import AverageRow, BudgetRow, ExactRow, ExtrapolationRow, ReferenceRow
 from ergostep.stages.extrapolation import DISAGREEMENT, estimate_of
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import AnyStudy
-from ergostep.tables import Tables, write_table
+from ergostep.tables import Folder, Tables, write_table
 
 _ADVICE = {
     "step": "use the extrapolation, a smaller step or a scheme of higher order",
@@ -17,7 +16,7 @@ _ADVICE = {
 }
 
 
-def write_budget(study: AnyStudy, folder: Path) -> None:
+def write_budget(study: AnyStudy, folder: Folder) -> None:
     tables = Tables(folder)
     laws = {(r.method, r.step, r.observable): r for r in tables(ExactRow)}
     limits = {(r.method, r.observable): r for r in tables(ExtrapolationRow)}

@@ -15,7 +15,7 @@ from ergostep.records import CLAIM_TABLES, RECORDS, ClaimCurveRow, ClaimRow
 from ergostep.reference.local import require_series
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import ModelStudy
-from ergostep.tables import read_rows, write_table
+from ergostep.tables import Folder, read_rows, write_table
 
 # Each experiment, with the label to give a row if it cannot be run.
 EXPERIMENTS: dict[str, tuple[Callable[[Experiment], Outcomes], str]] = {
@@ -36,7 +36,12 @@ _FOR_EVERY_METHOD = {"bias", "paths", "expansion", "distance", "stein"}
 
 
 def write_claim(
-    study: ModelStudy, claim: str, results: Path, cache: Path, folder: Path, seconds: float = 4.0
+    study: ModelStudy,
+    claim: str,
+    results: Folder,
+    cache: Path | None,
+    folder: Folder,
+    seconds: float = 4.0,
 ) -> None:
     findings: list[ClaimRow] = []
     curves: list[ClaimCurveRow] = []
@@ -100,7 +105,7 @@ def _points(claim: ClaimRow, curve: Curve) -> Iterator[ClaimCurveRow]:
         )
 
 
-def collect_claims(parts: Sequence[Path], provenance: Mapping[str, Any], folder: Path) -> None:
+def collect_claims(parts: Sequence[Folder], provenance: Mapping[str, Any], folder: Folder) -> None:
     for record in (RECORDS[name] for name in CLAIM_TABLES):
         rows = [row for part in parts for row in read_rows(part, record)]
         write_table(folder, record, rows, provenance)

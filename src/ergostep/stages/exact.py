@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
@@ -21,10 +20,10 @@ from ergostep.stages.combine import combined, combined_series, missing_atom
 from ergostep.stages.laws import expansion_of, law_of
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import ModelStudy
-from ergostep.tables import write_table
+from ergostep.tables import Folder, write_table
 
 
-def write_method(study: ModelStudy, method: Method, folder: Path) -> None:
+def write_method(study: ModelStudy, method: Method, folder: Folder) -> None:
     """The bias is still to be filled in, and power 0 holds a mean."""
     exact = [row for h in study.steps for row in exact_rows(study, method, h)]
     terms = expansion_rows(study, method)

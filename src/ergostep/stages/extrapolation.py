@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -31,7 +30,7 @@ from ergostep.records import (
 )
 from ergostep.status import OK, Cause, Status, Trust
 from ergostep.study.study import AnyStudy, ModelStudy
-from ergostep.tables import Tables, grouped, write_table
+from ergostep.tables import Folder, Tables, grouped, write_table
 
 DISAGREEMENT = 1e-5
 """The chance below which a difference from an exact value is flagged."""
@@ -53,7 +52,7 @@ class _Theory:
         return declared_powers(self.conditions.declared_order, self.even, observed)
 
 
-def write_extrapolation(study: AnyStudy, folder: Path) -> None:
+def write_extrapolation(study: AnyStudy, folder: Folder) -> None:
     tables = Tables(folder)
     references, conditions = tables.references, {r.method: r for r in tables(ConditionsRow)}
     expansions = grouped(tables(ExpansionRow), "method", "observable")
@@ -75,11 +74,37 @@ def write_extrapolation(study: AnyStudy, folder: Path) -> None:
             rows.append(_pool(averages, bound, references[name], study.confidence))
         else:
             rows.append(_extrapolate(averages, theory, study.confidence))
+    if isinstance(study, ModelStudy) and study.plan:
+        rows = [_against_tolerance(study, row) for row in rows]
     write_table(folder, ExtrapolationRow, rows, study.provenance)
+
+
+def _against_tolerance(study: ModelStudy, row: ExtrapolationRow) -> ExtrapolationRow:
+    tolerance, half = study.tolerance(row.observable), (row.ci_high - row.ci_low) / 2
+    if not (tolerance and row.status.trusted and half > (size := tolerance.of(row.mean))):
+        return row
+    cure = f"Raise work_limit, which is {study.written.work_limit:g} s"
+    if study.written.steps and row.truncation_error > row.statistical_error:
+        cure = "Add a smaller step, or delete `steps`"
+    text = f"the interval is sound, but its half-width is {half:.2g} and not {size:.2g}. {cure}"
+    return replace(row, status=Status(Cause.WIDE, text))
 
 
 def estimate_of(row: AverageRow) -> Estimate:
     return Estimate(row.mean, row.std_error, row.degrees_of_freedom)
+
+
+def covariance_of(rows: Sequence[AverageRow], among: Sequence[AverageRow]) -> np.ndarray | None:
+    """Of some of a coupled ladder's averages. None if they are independent."""
+    if not all(row.covariances for row in rows):
+        return None
+    places = [among.index(row) for row in rows]
+    found = np.array([row.covariances for row in rows])[:, places]
+    # A fit with spare steps adapts to the errors of this estimate, and so understates its own.
+    freedom, spare = rows[-1].degrees_of_freedom, max(len(rows) - 3, 0)
+    if freedom < 2 * spare + 4:
+        return found + np.diag(np.diag(found))
+    return found * (freedom / (freedom - spare)) ** 2
 
 
 def _distance(found: Estimate, reference: ReferenceRow) -> float:
@@ -160,14 +185,16 @@ def _extrapolate(
 
     steps, estimates = np.array([row.step for row in usable]), list(map(estimate_of, usable))
     kink = min((row.kink_power for row in usable if row.kink_power > 0), default=None)
-    order = observed_order(steps, estimates, 0.5 if kink else 1 + theory.even)
+    joint = covariance_of(usable, averages)
+    order = observed_order(steps, estimates, 0.5 if kink else 1 + theory.even, joint)
     powers = kink_powers(kink) if kink else theory.powers(order)
-    found = extrapolate(steps, estimates, powers.values)
+    found = extrapolate(steps, estimates, powers.values, joint)
     distance = _distance(found.estimate, theory.reference)
     status = order.status
     # A bias may well turn round at large steps. Only the smallest must settle, and a reference
     # is the better judge where there is one.
-    if math.isnan(distance) and len(steps) > 2 and is_irregular(steps[-3:], estimates[-3:]):
+    last = steps[-3:], estimates[-3:], covariance_of(usable[-3:], averages)
+    if math.isnan(distance) and len(steps) > 2 and is_irregular(*last):
         status = Status(Cause.IRREGULAR)
     if theory.conditions.status.cause is Cause.INCONSISTENT:
         status = theory.conditions.status

@@ -18,7 +18,8 @@ from ergostep.reference.conditions import check_conditions
 from ergostep.reference.resolution import Resolution
 from ergostep.schemes.scheme import Method
 from ergostep.simulate.run import Run, choose_burn_steps
-from ergostep.simulate.shard import Shard, Simulation
+from ergostep.simulate.shard import Shard
+from ergostep.simulate.simulation import Simulation
 from ergostep.stages.exact import exact_rows, expansion_rows
 from ergostep.stages.rung import Rung
 from ergostep.status import OK, Cause, Unavailable

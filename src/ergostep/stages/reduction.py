@@ -14,8 +14,17 @@ from ergostep.estimate.derived import Integral, Samples, of_mean
 from ergostep.estimate.moments import Moments
 from ergostep.records import AverageRow, MethodKey
 from ergostep.schemes.chain import ACCEPTED, Chain
-from ergostep.simulate.run import SERIES_REPLICAS, Run, coarsen
-from ergostep.simulate.shard import Shard, Simulation, series_starts
+from ergostep.simulate.lattice import (
+    COARSE,
+    FINE,
+    SERIES_REPLICAS,
+    coarsen,
+    lattice_of,
+    series_lattice,
+)
+from ergostep.simulate.run import Run
+from ergostep.simulate.shard import Shard
+from ergostep.simulate.simulation import Simulation
 from ergostep.status import OK, Cause, Status
 
 _LEAST_ACCEPTANCE = 0.05
@@ -52,28 +61,40 @@ class Reduction:
         self, run: Run, replicas: int, shards: Iterable[Shard], jointly: bool = False
     ) -> None:
         """If accumulators are to be used `jointly`, more replicas' blocks are kept."""
-        self.run, self.replicas, self.counts = run, replicas, np.diff(run.edges)
-        self.moments = [Moments(coarsen(self.counts)) for _ in range(run.kernel.accumulators)]
+        shards = iter(shards)
+        leading = next(shards)
+        self.run = run = replace(run, released=leading.released)
+        self.replicas, self.counts = replicas, np.diff(run.edges(FINE))
+        self._coarse_counts = np.diff(run.edges(COARSE))
+        self.moments = [Moments(self._coarse_counts) for _ in range(run.kernel.accumulators)]
         self.losses, self.seconds, self.lane_steps = _Losses(), 0.0, 0.0
-        fine, self._states = [], list[np.ndarray]()
+        fine, self._states, self._burning = [], list[np.ndarray](), list[np.ndarray]()
         self._coarse, self._series = list[np.ndarray](), list[np.ndarray]()
-        for shard in shards:
+        # All replicas' series are cut as the last one's is.
+        last = min(replicas, SERIES_REPLICAS) - 1
+        self._unit, self._whole = (
+            series_lattice(last).unit(run.ticks),
+            lattice_of(last).whole(run.ticks),
+        )
+        for stored in itertools.chain([leading], shards):
+            self.seconds += stored.seconds
+            self.lane_steps += stored.lane_steps
             # A shard may be left from a study with more replicas.
-            wanted = slice(replicas - shard.first)
+            shard = stored.part(stored.first, min(stored.stop, replicas))
             self.burn_steps, self.burn_in = shard.burn_steps, shard.burn_steps * run.step
-            self.losses.add(shard.faults[wanted], run.step)
-            self.seconds += shard.seconds
-            self.lane_steps += shard.lane_steps
-            fine += [shard.fine[wanted]] if len(shard.fine) else []
-            self._states += [a[wanted] for a in (shard.fine_states, shard.coarse_states)]
+            self.losses.add(shard.faults, run.step)
+            if len(shard.fine):
+                fine.append(np.add.reduceat(shard.fine, FINE.starts(run.ticks), axis=2))
+            coarse = np.add.reduceat(shard.coarse, COARSE.starts(run.ticks), axis=2)
+            self._burning += [shard.burning] * bool(len(shard.burning))
+            self._states += [shard.fine_states, shard.coarse_states]
             if jointly and shard.first < SERIES_REPLICAS:
-                stop = min(replicas, SERIES_REPLICAS, shard.first + len(shard.coarse))
-                self._coarse.append(shard.coarse[: stop - shard.first])
-                blocks = run.series_blocks(min(replicas, SERIES_REPLICAS) - 1)
-                spans = itertools.pairwise(series_starts(run, shard.first, stop))
-                self._series += [coarsen(shard.series[0, :, a:b], blocks) for a, b in spans]
+                self._coarse.append(coarse[: SERIES_REPLICAS - shard.first])
+                for k, cells in enumerate(shard.series, shard.first):
+                    whole = cells[:, : self._whole // series_lattice(k).unit(run.ticks)]
+                    self._series.append(coarsen(whole, self._whole // self._unit))
             for k, moments in enumerate(self.moments):
-                moments.add(shard.coarse[wanted, k])
+                moments.add(coarse[:, k])
         self.fine = np.concatenate(fine)
 
     @cached_property
@@ -81,7 +102,7 @@ class Reduction:
         """Nearly all replicas' sums, as [replica, accumulator, block], and the blocks' steps."""
         if self.replicas == len(self.fine):
             return self.fine, self.counts
-        return np.concatenate(self._coarse), coarsen(self.counts)
+        return np.concatenate(self._coarse), self._coarse_counts
 
     def samples(self, accumulator: int, integral: Integral | None = None) -> Samples:
         sums, counts = self.joint
@@ -93,11 +114,24 @@ class Reduction:
                 self.moments[accumulator].mean().mean if more else None,
             )
         series = np.array([rows[self.run.series.index(accumulator)] for rows in self._series])
-        steps = coarsen(np.diff(self.run.finest_edges), series.shape[1])
-        starts = np.arange(0, len(steps), len(steps) // len(counts))
-        return integral.samples(series, steps, self.run.step, starts)
+        run, lattice = self.run, FINE if self.replicas == len(self.fine) else COARSE
+        steps = np.diff(run.steps_at(np.arange(0, self._whole + 1, self._unit)))
+        starts = lattice.starts(run.ticks) * (lattice.unit(run.ticks) // self._unit)
+        found = integral.samples(series, steps, run.step, starts)
+        # The series lacks the cell that the run's end cut short.
+        return replace(found, centred=found.centred * (counts.sum() / steps.sum()))
 
-    def states(self, cache: Path) -> np.ndarray:
+    def course(self, accumulator: int) -> tuple[np.ndarray, np.ndarray, int]:
+        """Block means over the first replicas, their edges in time, and how many are the
+        burn-in."""
+        sums, counts, start = self.fine[:, accumulator].mean(axis=0), self.counts, self.burn_steps
+        if self._burning and self.burn_steps:
+            sums = np.append(np.concatenate(self._burning)[:, accumulator].mean(axis=0), sums)
+            counts, start = np.append(np.diff(self.run.burn_edges(start)), counts), 0
+        edges = np.cumsum([start, *counts]) * self.run.step
+        return sums / counts, edges, len(counts) - len(self.counts)
+
+    def states(self, cache: Path | None) -> np.ndarray:
         """States along the paths, indexed [row of the kernel, state].
 
         Shards of format 1 kept none, so then about a second's worth of the run is replayed.
@@ -108,7 +142,9 @@ class Reduction:
             replicas, run = min(self.replicas, 64), self.run
             length = min(run.length, math.ceil(1 / (64 * run.kernel.seconds)))
             burn = min(self.burn_steps, length)
-            shard = Simulation(replace(run, length=length), 0, replicas, burn, cache).finish()
+            shard = Simulation(
+                replace(run, length=length, released=False), 0, replicas, burn, cache
+            ).finish()
             arrays = [shard.fine_states, shard.coarse_states]
         states = np.hstack([np.hstack(list(array)) for array in arrays])
         return states[:, np.isfinite(states).all(axis=0)]

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from ergostep.reference.transport import with_noise
 from ergostep.stages.combine import combined, missing_atom
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
-from ergostep.tables import write_table
+from ergostep.tables import Folder, write_table
 
 _PLOT_POINTS = {1: 256, 2: 72, 3: 40}
 _PLOTTED = 12
@@ -34,7 +33,7 @@ def require_solvable(study: ModelStudy) -> None:
         raise Unavailable(Cause.NOT_ASKED_FOR)
 
 
-def write_reference(study: AnyStudy, solved: Path, folder: Path) -> None:
+def write_reference(study: AnyStudy, solved: Folder, folder: Folder) -> None:
     """The reference goes into `solved`, since a sampler may yet add to it."""
     fields: list[FieldRow] = []
     bins: list[HistogramRow] = []
@@ -123,6 +122,8 @@ def _model_row(study: ModelStudy, rows: list[ReferenceRow], solution: Solution |
         unique_measure=unique,
         margins=list(hormander.margins),
         description=hormander.description,
+        axes=[c.name for c in study.model.coordinates[:2]],
+        periods=[c.space.period or 0.0 for c in study.model.coordinates[:2]],
         status=status if status.faults_model or unique is None else OK,
     )
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ergostep.estimate.average import Average, Theory
+from ergostep.estimate.coupled import Level
 from ergostep.estimate.derived import Integral, estimate
 from ergostep.quantities.histogram import Histogram
 from ergostep.simulate.run import Run
@@ -28,7 +29,10 @@ class Rung:
     ) -> None:
         """For the ladder's k-th step. `shards_of` may put a shorter run in the place of each."""
         self.study, self.ladders = study, {(): ladder, **ladder.shifted}
-        jointly, self.reductions = bool(study.derived or study.histograms), {}
+        jointly, self.reductions = (
+            bool(study.derived or study.histograms or ladder.runs[k].path),
+            {},
+        )
         for shift, own in self.ladders.items():
             run, shards = shards_of(own.runs[k])
             self.reductions[shift] = Reduction(run, replicas, shards, jointly)
@@ -52,6 +56,15 @@ class Rung:
         integrals = any(atom.integral for atom in derived.atoms.values())
         share = 1.0 if integrals else len(sums) / main.replicas
         return estimate(derived, atoms, counts, main.run.step, main.burn_in, theory, share)
+
+    def level(self, name: str, found: Average) -> Level | None:
+        """What a coupled ladder needs of this step. None unless the observable's blocks vary."""
+        main, centred = self.main, found.linear
+        if name not in self.study.derived:
+            centred = main.samples(self.ladders[()].chain.place(name)).centred
+        if centred is None or not (found.chosen and found.estimate.std_error > 0):
+            return None
+        return Level.of(found.estimate, main.replicas, centred, main.joint[1])
 
     def bins(self, histogram: Histogram) -> Iterator[Bin]:
         main, places = self.main, list(map(self.ladders[()].chain.place, histogram.below))

@@ -4,20 +4,20 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.safe import safe_step
 from ergostep.records import AverageRow, ExactRow, ExtrapolationRow, ReferenceRow, SafeStepRow
-from ergostep.stages.extrapolation import estimate_of
+from ergostep.stages.extrapolation import covariance_of, estimate_of
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import AnyStudy
-from ergostep.tables import Tables, write_table
+from ergostep.tables import Folder, Tables, write_table
 
 
-def write_safe_steps(study: AnyStudy, folder: Path) -> None:
+def write_safe_steps(study: AnyStudy, folder: Folder) -> None:
     tables, rows = Tables(folder), []
     for limit in tables(ExtrapolationRow):
         if tolerance := study.tolerance(limit.observable):
@@ -26,7 +26,7 @@ def write_safe_steps(study: AnyStudy, folder: Path) -> None:
                 tables.references[limit.observable],
             )
             truth = limit.mean if math.isnan(reference.mean) else reference.mean
-            size = tolerance.size * (abs(truth) if tolerance.relative else 1)
+            size = tolerance.of(truth)
             row = SafeStepRow(method=limit.method, observable=limit.observable, tolerance=size)
             rows.append(
                 _safe(
@@ -60,14 +60,16 @@ def _safe(
     laws = [
         law for law in exact if law.step in steps and law.error >= 0 and not math.isnan(law.bias)
     ]
+    joint = covariance_of(stable, averages)
     if len(laws) == len(steps):
-        estimates = [Estimate(law.mean, law.error, math.inf) for law in laws]
+        estimates, joint = [Estimate(law.mean, law.error, math.inf) for law in laws], None
     if not math.isnan(reference.mean):
         steps, estimates = (
             [*steps, 0.0],
             [*estimates, Estimate(reference.mean, reference.error, math.inf)],
         )
-    found = safe_step(np.array(steps), estimates, limit.powers, row.tolerance, confidence)
+        joint = None if joint is None else block_diag(joint, reference.error**2)
+    found = safe_step(np.array(steps), estimates, limit.powers, row.tolerance, confidence, joint)
     step, note, status = _rounded_down(found.step), None, OK
     if found.step >= steps[0] * (1 - 1e-9):
         step, note = steps[0], largest

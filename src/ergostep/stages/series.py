@@ -4,37 +4,30 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from ergostep.estimate.average import pool
-from ergostep.records import AverageRow, BlockingRow, CostRow, HistogramRow
+from ergostep.estimate.average import Average, pool
+from ergostep.records import AverageRow, BlockingRow, CostRow, DifferenceRow, HistogramRow, TraceRow
 from ergostep.stages.averages import blocking_rows, with_average
 from ergostep.stages.histogram import Bin, empty_bins, histogram_rows
 from ergostep.stages.trajectory import Trajectory
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import SeriesFile, SeriesStudy
-from ergostep.tables import write_table
+from ergostep.tables import Folder, write_table
 
 
-def write_series_averages(study: SeriesStudy, folder: Path) -> None:
+def write_series_averages(study: SeriesStudy, folder: Folder) -> None:
     groups: dict[tuple[int, float], list[SeriesFile]] = {}
     for file in study.files:
         groups.setdefault((study.keys.index(file.key), -file.step), []).append(file)
     averages: list[AverageRow] = []
     blocking: list[BlockingRow] = []
     bins: list[HistogramRow] = []
+    traces: list[TraceRow] = []
     for _, files in sorted(groups.items()):
-        first, results, histograms, times, burn_ins, notes, failures = (
-            files[0],
-            [],
-            [],
-            [],
-            [],
-            [],
-            [],
-        )
+        first, results, histograms = files[0], list[list[Average]](), []
+        times, burn_ins, notes, failures = [], [], [], []
         for path in (Trajectory(study, file) for file in files):  # One is in memory at a time.
             times.append(path.time)
             burn_ins.append(path.burn_in)
@@ -46,6 +39,9 @@ def write_series_averages(study: SeriesStudy, folder: Path) -> None:
                     else f"a run blew up or failed: {path.failure}"
                 )
             else:
+                traces += [
+                    row for name in study.observables if not results for row in path.trace(name)
+                ]
                 results.append(list(map(path.average, study.observables)))
                 histograms.append(list(map(path.bins, study.histograms)))
         rows = {}
@@ -81,6 +77,8 @@ def write_series_averages(study: SeriesStudy, folder: Path) -> None:
     write_table(folder, AverageRow, averages, study.provenance)
     write_table(folder, BlockingRow, blocking, study.provenance)
     write_table(folder, HistogramRow, bins, study.provenance)
+    write_table(folder, DifferenceRow, [], study.provenance)
+    write_table(folder, TraceRow, traces, study.provenance)
     write_table(folder, CostRow, [], study.provenance)
 
 

@@ -3,12 +3,13 @@
 import math
 from pathlib import Path
 
-from ergostep.files import write_text
+from ergostep.files import locked, write_text
 from ergostep.records import ReferenceRow
+from ergostep.signals import deferred_stop
 from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.run import Run, choose_burn_steps
-from ergostep.simulate.shard import Simulation
-from ergostep.simulate.store import write_shard
+from ergostep.simulate.simulation import Simulation
+from ergostep.simulate.store import ShorterRuns, write_shard
 from ergostep.tables import read_rows
 
 
@@ -22,7 +23,11 @@ def simulate_shard(
     run: Run, first: int, stop: int, cache: Path, reference: Path | None, path: Path
 ) -> None:
     gap = read_rows(reference.parent, ReferenceRow)[0].spectral_gap if reference else math.nan
-    checkpoint = path.with_suffix(".checkpoint")
-    simulation = Simulation(run, first, stop, choose_burn_steps(run, gap, cache), cache)
-    write_shard(path, simulation.finish(checkpoint))
-    checkpoint.unlink(missing_ok=True)
+    checkpoint, burn_steps = path.with_suffix(".checkpoint"), choose_burn_steps(run, gap, cache)
+    simulation = Simulation(run, first, stop, burn_steps, cache, ShorterRuns(run, path.parents[1]))
+    # A cluster's job can outlive the command that started it. A second one then waits for it.
+    with locked(lock := path.with_suffix(".lock")), deferred_stop() as stopping:
+        if not path.exists():
+            write_shard(path, simulation.finish(checkpoint, stopping=stopping))
+        checkpoint.unlink(missing_ok=True)
+        lock.unlink(missing_ok=True)

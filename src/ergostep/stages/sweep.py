@@ -1,11 +1,10 @@
 """A sweep's tables: those of its points, with a column for each swept parameter."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from ergostep.records import RECORDS, SWEEP_TABLES, Row
 from ergostep.study.study import StudyFile
-from ergostep.tables import read_rows, schema, write_table
+from ergostep.tables import Folder, read_rows, schema, write_table
 
 # A parameter with one of these names is prefixed in every table. The list is that of release 0.1.0
 # and must not grow, or a new column would rename a released one in the other tables.
@@ -23,7 +22,7 @@ def _column_of(parameter: str, record: type[Row]) -> str:
     return f"parameter_{parameter}" if taken else parameter
 
 
-def write_sweep(points: Sequence[StudyFile], seed: int, results: Path) -> None:
+def write_sweep(points: Sequence[StudyFile], seed: int, results: Folder) -> None:
     stem = points[0].stem
     for record in (RECORDS[name] for name in SWEEP_TABLES):
         found = [(file, row) for file in points for row in read_rows(results / file.name, record)]

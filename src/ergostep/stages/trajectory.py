@@ -18,8 +18,11 @@ from ergostep.estimate.stationarity import drift_of, is_running_mean
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import Expr, substitute, symbols_of
 from ergostep.quantities.histogram import Histogram
-from ergostep.simulate.run import SERIES_VALUES, block_edges, count_steps
+from ergostep.records import AverageRow, TraceRow
+from ergostep.simulate.lattice import SERIES_VALUES, block_edges
+from ergostep.simulate.run import count_steps
 from ergostep.stages.histogram import Bin, bins_of
+from ergostep.stages.trace import trace_rows
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import SeriesFile, SeriesStudy
 
@@ -97,6 +100,20 @@ class Trajectory:
         spacing = file.interval * (1 if line.is_even else line.elapsed / line.rows / line.spacing)
         self.burn_in = skipped * file.interval + int(counts[:cut].sum()) * spacing
         self.time = int(self.counts.sum()) * spacing
+        self._edges, self._cut = skipped * file.interval + np.cumsum([0, *counts]) * spacing, cut
+
+    def trace(self, name: str) -> list[TraceRow]:
+        if name not in self.whole:
+            return []
+        row = AverageRow(
+            method=self.file.key,
+            step=self.file.step,
+            observable=name,
+            time=0,
+            burn_in=0,
+            replicas=1,
+        )
+        return list(trace_rows(row, self.whole[name], self._edges, self._cut))
 
     def _values(self, chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         columns, previous = self.study.columns, None

@@ -1,6 +1,7 @@
 """From study files to resolved studies. All bad input is found here, before any job starts."""
 
 import itertools
+import json
 import math
 from collections.abc import Iterable
 from contextlib import suppress
@@ -20,7 +21,7 @@ from ergostep.study.methods import are_entrywise, resolve_methods
 from ergostep.study.model import Builder
 from ergostep.study.observables import Observables
 from ergostep.study.schema import DataSpec, SeriesSpec, StudySpec
-from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
+from ergostep.study.study import AnyStudy, ModelStudy, Plan, StudyFile
 from ergostep.study.validate import AnySpec, validate
 
 
@@ -63,7 +64,7 @@ def points_of(file: StudyFile) -> list[StudyFile]:
         raise document.error(
             ("sweep",), f"has {count:,} points, more than the limit of {limits.SWEEP_POINTS:,}."
         )
-    if (runs := count * len(spec.schemes) * len(spec.steps)) > limits.JOBS:
+    if (runs := count * len(spec.schemes) * (len(spec.steps) if spec.steps else 4)) > limits.JOBS:
         raise document.error(
             ("sweep",), f"makes {runs:,} jobs, more than the limit of {limits.JOBS:,}."
         )
@@ -86,7 +87,7 @@ def data_files(file: StudyFile) -> tuple[tuple[str, int, int], ...]:
 
 def resolve(file: StudyFile) -> AnyStudy:
     if isinstance(_validated(file.text, file.origin)[1], StudySpec):
-        study = _resolve(file, data_files(file))
+        study = _with_choices(file, data_files(file))
     else:  # Which files there are, and what they hold, may have changed.
         study = _resolve.__wrapped__(file, None)
     if isinstance(given := study.written.tolerance, dict):
@@ -94,6 +95,15 @@ def resolve(file: StudyFile) -> AnyStudy:
             message = f"is not an observable. {suggest(name, study.observables)}"
             raise study.document.error(("tolerance", name), message)
     return study
+
+
+@lru_cache(maxsize=2 * limits.SWEEP_POINTS)
+def _with_choices(file: StudyFile, data: object) -> AnyStudy:
+    study, choices = _resolve(replace(file, choices="{}"), data), json.loads(file.choices)
+    if not (choices and isinstance(study, ModelStudy)):
+        return study
+    plan = Plan(**choices["plan"]) if "plan" in choices else None
+    return study.choosing(file=file, plan=plan, fits=choices.get("fits", {}))
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
@@ -138,9 +148,17 @@ def _at_point(document: Document, spec: StudySpec, point: dict[str, float]) -> S
     return spec.model_copy(update={"model": model})
 
 
+def _wanted(spec: StudySpec, key: str) -> bool:
+    """A study that plans itself uses every means that it is not denied."""
+    return getattr(spec, key) or (spec.time is None and key not in spec.model_fields_set)
+
+
 def _builder(file: StudyFile, document: Document, spec: StudySpec) -> Builder:
-    entrywise = are_entrywise(spec.schemes) and not (spec.control_variates or spec.claims)
-    return Builder(document, spec.model, spec.start, file.folder, entrywise)
+    own_psi = _wanted(spec, "control_variates") and any(o.psi for o in spec.observables.values())
+    entrywise = are_entrywise(spec.schemes) and not (own_psi or spec.claims)
+    return Builder(
+        document, spec.model, spec.start, file.folder, entrywise, _wanted(spec, "control_variates")
+    )
 
 
 def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
@@ -163,24 +181,26 @@ def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> Mode
             observables=list(quantities),
             quantities=quantities,
             methods=resolve_methods(document, spec.schemes, model, names),
-            steps=spec.steps,
-            time=spec.time,
+            steps=steps,
+            time=spec.time or steps[0],
+            couple=_wanted(spec, "couple"),
             replicas=spec.replicas,
             seed=spec.seed,
             wants_reference=spec.reference,
-            control_variates=spec.control_variates,
+            control_variates=_wanted(spec, "control_variates"),
             claims=list(spec.claims),
             warnings=builder.warnings,
         )
 
     found, period = Observables(spec, builder_at), builder_at(()).model.period
-    if period and spec.steps[0] > period / 2:
+    steps = spec.steps or [min(0.25 / builder_at(()).model.units.rate, (period or math.inf) / 8)]
+    if period and steps[0] > period / 2:
         raise document.error(("steps",), "has a step of over half the period. Drop it.")
     if spec.claims and not found.plain:
         raise document.error(("claims",), "need an observable that is a plain mean. Add one.")
     study = study_at(())
     plain = {name: quantity.function for name, quantity in found.plain.items()}
-    sample = partial(pilot_values, study.methods[0].chain, spec.steps[len(spec.steps) // 2])
+    sample = partial(pilot_values, study.methods[0].chain, steps[len(steps) // 2])
     return replace(
         study,
         observables=list(spec.observables),
@@ -192,6 +212,14 @@ def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> Mode
 
 
 def _check_lengths(document: Document, spec: StudySpec) -> None:
+    if spec.time is None and spec.tolerance:
+        return
+    if spec.steps is None or spec.time is None:
+        raise document.error(
+            ("time" if spec.steps else "steps",),
+            "is missing. Add it, or give a `tolerance` and no `time`, and the study plans its own "
+            "runs. `ergostep init NAME` writes a full example.",
+        )
     if spec.time < spec.steps[0] * (1 - 1e-9):
         raise document.error(
             ("time",), f"is shorter than the step {spec.steps[0]:g}. Raise it, or drop that step."

@@ -40,6 +40,8 @@ _KEYS = {
 _FOR_ANY_KIND = {"state", "parameters", "definitions", "period", "calculus", "kind"}
 # Up to this many coordinates, each has its own variable in a kernel. So it has with little data.
 _FEW_COORDINATES, _LITTLE_DATA = 32, 64
+# Fitted control variates make a step several times as long to write out, and to compile.
+_FEW_CONTROLLED = 8
 
 Formulas = Callable[[str, Indices], Expr]
 """The expression under a key of a table, for these values of its index."""
@@ -59,11 +61,12 @@ class Builder:
         start: Mapping[str, str],
         folder: Path,
         entrywise: bool,
+        controlled: bool = False,
     ) -> None:
         self.spec, self.scope = spec, Scope(document, spec, folder)
         self._require_keys()
         spaces = self._declare()
-        self._lay_out(entrywise)
+        self._lay_out(entrywise, _FEW_CONTROLLED if controlled else _FEW_COORDINATES)
         self.coordinates = self._coordinates(spaces, start)
         self._coefficients: list[tuple[Place, Expr]] = []
         self.model = self._in_potential() if spec.kind else self._from_coefficients()
@@ -135,17 +138,17 @@ class Builder:
             return Segment(0.0)
         return Line() if extent.casefold() == "real" else Circle(self.scope.positive(extent))
 
-    def _lay_out(self, entrywise: bool) -> None:
+    def _lay_out(self, entrywise: bool, few: int) -> None:
         scope = self.scope
         lengths = tuple(None if p.indices is None else len(p.indices) for p in scope.parts.values())
         entrywise = entrywise and self._has_plain_noise()
-        as_arrays = entrywise and scope.dimension > _FEW_COORDINATES and any(lengths)
+        as_arrays = entrywise and scope.dimension > few and any(lengths)
         if not as_arrays and scope.dimension > limits.WRITTEN_OUT_DIMENSION:
             raise scope.document.error(
                 ("model", "state"),
                 f"has more than the limit of {limits.WRITTEN_OUT_DIMENSION:,} coordinates that can "
                 "be written out. More need families, each member with its own Ito noise, explicit "
-                "schemes such as euler, heun or baoab, and no control variates or claims.",
+                "schemes such as euler, heun or baoab, and no `psi` or claims.",
             )
         sizes = [v.size for v in scope.arithmetic.names.values() if isinstance(v, np.ndarray)]
         scope.arithmetic.loops = entrywise or max(sizes, default=0) > _LITTLE_DATA

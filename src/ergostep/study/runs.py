@@ -7,14 +7,21 @@ from typing import Literal
 
 from ergostep import limits
 from ergostep.formula.expression import Expr, walk
+from ergostep.model.sde import Model
 from ergostep.quantities.derived import Shift
+from ergostep.quantities.fitted import fitted
 from ergostep.records import MethodKey
 from ergostep.schemes.chain import ACCEPTED, Chain
 from ergostep.schemes.scheme import Method
+from ergostep.simulate.brownian import BrownianPath
 from ergostep.simulate.codegen import generate
 from ergostep.simulate.run import Run, count_steps
-from ergostep.status import Cause, Unavailable
+from ergostep.status import Unavailable
+from ergostep.study.coupling import ratios_of
 from ergostep.study.study import ModelStudy
+
+# Fewer replicas than this get their error bar from blocks in time.
+_MANY_REPLICAS = 32
 
 
 @dataclass(frozen=True)
@@ -24,24 +31,31 @@ class Ladder:
     chain: Chain
     """With an accumulator for each observable, under its name."""
     runs: list[Run]
+    replicas: list[int]
+    """Of each run."""
     shifted: dict[Shift, "Ladder"] = field(default_factory=dict)
     """At other values of the parameters, with the same draws."""
 
     @property
-    def all_runs(self) -> list[Run]:
-        return [run for ladder in (self, *self.shifted.values()) for run in ladder.runs]
+    def all_runs(self) -> list[tuple[Run, int]]:
+        """Each with its replicas."""
+        ladders = self, *self.shifted.values()
+        return [pair for own in ladders for pair in zip(own.runs, self.replicas, strict=True)]
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
 def ladders_of(study: ModelStudy) -> dict[MethodKey, Ladder]:
     shifts = dict.fromkeys(a.shift for d in study.derived.values() for a in d.atoms.values())
-    psi = {s: _psi(study.at(s)) if study.control_variates else {} for s in {(), *shifts}}
+    psi = {s: solved_psi(study.at(s)) for s in {(), *shifts}}
     ladders = {method.key: _ladder(study, method, psi[()]) for method in study.methods}
     for method, shift in itertools.product(study.methods, filter(None, shifts)):
         own, there = ladders[method.key], study.at(shift)
         other = _ladder(there, there.method_like(method), psi[shift])
         pairs = zip(other.runs, own.runs, strict=True)
-        runs = [replace(run, stream=lead.stream, lead=lead) for run, lead in pairs]
+        runs = [
+            replace(run, stream=lead.stream, lead=lead.lead or lead, path=run.path and lead.path)
+            for run, lead in pairs
+        ]
         own.shifted[shift] = replace(other, runs=runs)
     return ladders
 
@@ -51,7 +65,16 @@ def has_grid(study: ModelStudy) -> bool:
 
 
 def _ladder(study: ModelStudy, method: Method, psi: dict[str, Expr]) -> Ladder:
-    named = [(name, q.accumulator(method, psi.get(name))) for name, q in study.quantities.items()]
+    fits = study.fits.get(method.key.label, {})
+    named = [
+        (
+            name,
+            fitted(method.chain, q.function, fits[name], in_blocks=study.replicas < _MANY_REPLICAS)
+            if fits.get(name)
+            else q.accumulator(method, psi.get(name)),
+        )
+        for name, q in study.quantities.items()
+    ]
     # In an order of their own, so that renaming or reordering observables changes no run.
     named.sort(key=lambda pair: pair[1].rank)
     for histogram in study.histograms:
@@ -66,50 +89,81 @@ def _ladder(study: ModelStudy, method: Method, psi: dict[str, Expr]) -> Ladder:
             f"take a step to {size:,} operations, more than the limit of "
             f"{limits.KERNEL_OPERATIONS:,}.",
         )
-    kernel = generate(chain)
+    ratios = ratios_of(study, method)
+    kernel = generate(chain, coupled=ratios is not None)
     scheme = method.key.scheme if method.scheme.built_in else [x.rank for x in chain.updates]
     rule: Literal["gap", "pilot"] = "gap" if has_grid(study) else "pilot"
-    period = study.model.period
-    time = max(1, round(study.time / period)) * period if period else study.time
     series = sorted({chain.place(name) for name, q in study.quantities.items() if q.integrated})
-    runs = [
-        Run(
+    key, runs = f"{study.seed} {scheme} {method.noise}", []
+    for k, h in enumerate(study.steps):
+        path = (
+            None
+            if ratios is None
+            else BrownianPath(f"{key} {study.steps[0]!r} path", tuple(ratios[:k]))
+        )
+        stride = path.stride if path else 1
+        burn = rule if study.burn_in is None else stride * count_steps(study.burn_in, h * stride)
+        run = Run(
             kernel,
             chain.start(h),
-            stream=f"{study.seed} {scheme} {method.noise} {h!r}",
-            step=h,
-            length=count_steps(time, h),
-            burn=rule if study.burn_in is None else count_steps(study.burn_in, h),
-            period=period,
-            series=tuple(series),
+            f"{key} {h!r}",
+            h,
+            1,
+            burn,
+            study.model.period,
+            tuple(series),
+            path=path,
         )
-        for h in study.steps
-    ]
-    return Ladder(chain, runs)
+        runs.append(run.lasting(study.time))
+    if ratios and study.burn_in is None:
+        # The finest run chooses the burn-in for all, since the coarsest may diverge.
+        runs[:-1] = [replace(run, lead=runs[-1]) for run in runs[:-1]]
+    if study.plan:
+        return Ladder(chain, runs, study.plan.replicas[study.keys.index(method.key)])
+    return Ladder(chain, runs, [study.replicas] * len(runs))
 
 
-def _psi(study: ModelStudy) -> dict[str, Expr]:
-    """The user's own where given. Without a reference, the other observables go uncontrolled."""
-    from ergostep.reference.fit import fit_psi  # It needs SciPy, which is slow to load.
+def unsolved(study: ModelStudy) -> dict[str, Expr]:
+    """The quantities whose psi is left for a pilot to fit."""
+    if not study.control_variates or study.model.has_walls:
+        return {}
+    return {
+        name: phi for name, phi in _uncontrolled(study).items() if name not in solved_psi(study)
+    }
 
-    given = {name: o.psi for name, o in study.quantities.items() if o.psi is not None}
-    wanted = {
+
+def _uncontrolled(study: ModelStudy) -> dict[str, Expr]:
+    return {
         name: o.function
         for name, o in study.quantities.items()
-        if name not in given and not o.along_path and not study.model.is_constant([o.function])
+        if o.psi is None and not o.along_path and not study.model.is_constant([o.function])
     }
-    try:
-        if wanted and not study.wants_reference:
-            raise Unavailable(Cause.NOT_ASKED_FOR)
-        if wanted and study.model.has_walls:
-            raise Unavailable(Cause.UNRESOLVED, "it is not fitted between walls")
-        # One at a time, so that each fit does not depend on the other observables.
-        return given | {name: fit_psi(study.model, [phi])[0] for name, phi in wanted.items()}
-    except Unavailable as reason:
-        if given:
-            return given
+
+
+def solved_psi(study: ModelStudy) -> dict[str, Expr]:
+    """The user's own where given, and otherwise the grid's where there is one."""
+    if not study.control_variates:
+        return {}
+    given = {name: o.psi for name, o in study.quantities.items() if o.psi is not None}
+    wanted = _uncontrolled(study)
+    if study.model.has_walls and wanted and not given and study.written.control_variates:
         raise study.document.error(
             ("control_variates",),
-            f"need psi, which cannot be computed here ({reason}). Give an observable an "
-            "approximate one, as in {formula: cos(x), psi: -cos(x)}.",
-        ) from None
+            "need psi, which is not fitted between walls. Give an observable an approximate one, "
+            "as in {formula: cos(x), psi: -cos(x)}.",
+        )
+    if study.model.has_walls or not has_grid(study):
+        return given
+    found = {name: _grid_psi(study.model, phi) for name, phi in wanted.items()}
+    return given | {name: psi for name, psi in found.items() if psi is not None}
+
+
+@lru_cache(maxsize=2 * limits.SWEEP_POINTS)
+def _grid_psi(model: Model, phi: Expr) -> Expr | None:
+    """One at a time, so that each fit does not depend on the other observables."""
+    from ergostep.reference.fit import fit_psi  # It needs SciPy, which is slow to load.
+
+    try:
+        return fit_psi(model, [phi])[0]
+    except Unavailable:
+        return None

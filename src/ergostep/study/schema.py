@@ -268,6 +268,9 @@ class Tolerance(NamedTuple):
     size: float
     relative: bool
 
+    def of(self, value: float) -> float:
+        return self.size * (abs(value) if self.relative else 1)
+
 
 def tolerance_of(text: str) -> Tolerance:
     if percent := re.fullmatch(r"(.*)%\s*", text, re.DOTALL):
@@ -398,10 +401,15 @@ class StudySpec(CommonSpec):
         default=[SchemeSpec(scheme="euler")], min_length=1, max_length=limits.SCHEMES
     )
     """The schemes to compare."""
-    steps: Steps
-    """The step sizes. Three or more give an extrapolation and an order."""
-    time: Positive
-    """The averaged time of each replica."""
+    steps: Steps | None = None
+    """The step sizes. Three give an order and a checked extrapolation; four narrow its interval."""
+    time: Positive | None = None
+    """The averaged time of each replica. Left out, the study plans its own runs to reach
+    `tolerance`."""
+    work_limit: Positive = 600
+    """The most that a study may plan for itself, in rough seconds of one core."""
+    couple: bool = False
+    """Whether all steps share a Brownian path. Each must then be a whole multiple of the next."""
     replicas: Count = Field(default=64, le=limits.REPLICAS)
     """The number of independent trajectories."""
     start: dict[str, Formula] = {}

@@ -133,7 +133,7 @@ def with_outputs(study: SeriesStudy, root: Path) -> SeriesStudy:
     """The study of what its runs wrote under `root`. If none succeeded, they are all forgotten."""
     opened, failed, outcomes = [], [], []
     for run, file in zip(study.runs, study.files, strict=True):
-        outcomes.append(outcome := read_outcome(root / run.folder / "outcome.json"))
+        outcomes.append(outcome := read_outcome(run, root))
         if outcome.failure:
             errors = [
                 line

@@ -1,7 +1,9 @@
 """A study as it is handed down: numbers, a model, quantities and methods, or series."""
 
+import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +39,46 @@ class StudyFile:
     """How messages name the file."""
     point: tuple[tuple[str, float], ...] = ()
     """The swept parameters' values."""
+    choices: str = "{}"
+    """What pilots have decided, as JSON: a `plan`, and the `fits` of control variates."""
+
+    def packed(self) -> list[str]:
+        """For JSON."""
+        return [self.stem, self.text, str(self.folder), self.origin]
+
+    @classmethod
+    def unpacked(cls, packed: Sequence[str]) -> "StudyFile":
+        stem, text, folder, origin = packed
+        return cls(stem, text, Path(folder), origin)
+
+    def choosing(self, **choices: Any) -> "StudyFile":
+        return replace(self, choices=json.dumps(json.loads(self.choices) | choices, sort_keys=True))
 
     @property
     def name(self) -> str:
-        point = "_".join(f"{key}={value:.14g}" for key, value in self.point)
-        return f"{self.stem}/{point}" if point else self.stem
+        return f"{self.stem}/{point_name(self.point)}" if self.point else self.stem
+
+
+def point_name(point: Iterable[tuple[str, float]]) -> str:
+    return "_".join(f"{key}={value:.14g}" for key, value in point)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The runs of a study that has a tolerance in place of a time."""
+
+    steps: list[float]
+    time: float
+    burn_in: float
+    replicas: list[list[int]]
+    """For each method, at each step."""
+    round: int = 0
+    forecast: float = 0.0
+    """The seconds that the tolerance is expected to take."""
+
+
+Fits = dict[str, dict[str, dict[str, float]]]
+"""For each method's label and each quantity, the coefficients of psi's terms."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,10 +126,26 @@ class ModelStudy(_Study):
     """From the largest down."""
     time: float
     replicas: int
-    seed: int
+    seed: int | str
+    """Text in a pilot, whose draws are then no study's."""
     wants_reference: bool
     control_variates: bool
     claims: list[str]
+    couple: bool = False
+    plan: Plan | None = None
+    fits: Fits = field(default_factory=dict)
+
+    @property
+    def plans_itself(self) -> bool:
+        """Then `steps` and `time` mean nothing until there is a `plan`."""
+        return self.written.time is None
+
+    def choosing(self, **changes: Any) -> "ModelStudy":
+        """With these fields replaced, here and in the shifted studies."""
+        if plan := changes.get("plan"):
+            changes |= {"steps": plan.steps, "time": plan.time, "burn_in": plan.burn_in}
+        shifted = {shift: replace(study, **changes) for shift, study in self.shifted.items()}
+        return replace(self, shifted=shifted, **changes)
 
     @property
     def keys(self) -> list[MethodKey]:

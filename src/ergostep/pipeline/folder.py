@@ -1,0 +1,114 @@
+"""The output folder, which may hold a user's own files, and other studies' results."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from ergostep.errors import Damaged, RunError
+from ergostep.files import digest, read_record, write_record
+from ergostep.pipeline.jobs import Jobs, alias
+from ergostep.records import CLAIM_TABLES, RECORDS, STUDY_TABLES, SWEEP_TABLES
+from ergostep.report.captions import CAPTIONS
+from ergostep.report.ownership import Published, in_the_way, is_our_page, is_our_table
+from ergostep.study.study import StudyFile
+
+
+def _outputs(jobs: Jobs, paper: bool) -> dict[str, tuple[str, ...]]:
+    """The tables of each study, sweep and point."""
+    found = {
+        e.study.name: STUDY_TABLES + CLAIM_TABLES * bool(e.claims) for e in jobs.entries.values()
+    }
+    found |= {points[0].stem: SWEEP_TABLES for points in jobs.sweeps.values()}
+    return found | ({"paper": ("claims",)} if paper else {})
+
+
+def require_room(jobs: Jobs, paper: bool) -> None:
+    """Raises StudyError if a job would replace a file that ergostep did not write."""
+    root, found = jobs.folder, list[Path]()
+    pages = [root / "reports" / "index.html"]
+    for name, tables in _outputs(jobs, paper).items():
+        results, report = root / "results" / name, root / "reports" / name
+        folders = (
+            root / "work",
+            results.parent,
+            results,
+            report.parent,
+            report,
+            report / "figures",
+            report / "tables",
+        )
+        found += [path for path in folders if os.path.lexists(path) and not path.is_dir()]
+        paths = (results / f"{table}.parquet" for table in tables)
+        found += [path for path in paths if os.path.lexists(path) and not is_our_table(path)]
+        pages.append(report / "index.html")
+        names = [f"tables/{table}.{kind}" for table in RECORDS for kind in ("csv", "tex")]
+        for path in report.glob("figures/*-*.p[nd][gf]"):
+            names += [f"figures/{path.name}"] * (path.name.partition("-")[0] in CAPTIONS)
+        found += Published(report).strangers(names)
+    found += [page for page in pages if os.path.lexists(page) and not is_our_page(page)]
+    if found:
+        raise in_the_way(dict.fromkeys(found))
+
+
+def adopt_reports(jobs: Jobs) -> None:
+    """List the files of released reports, before the pages that vouch for them are replaced."""
+    for name in _outputs(jobs, False):
+        if (published := Published(jobs.folder / "reports" / name)).marks:
+            published.save()
+
+
+def expire_broken_reports(jobs: Jobs) -> None:
+    """A report is made again if one of its figures or sheets is gone."""
+    for name in _outputs(jobs, False):
+        if not Published(jobs.folder / "reports" / name).is_whole:
+            shutil.rmtree(
+                jobs.folder / "work" / "figures" / alias(name) / "all", ignore_errors=True
+            )
+
+
+def _source_record(root: Path, stem: str) -> Path:
+    return root / "work" / "sources" / f"{digest(stem)}.json"
+
+
+def sources(root: Path) -> dict[str, list[Path]]:
+    """Where the file of each study that was run here may be: the folder may have been moved."""
+    records = filter(None, map(read_record, sorted(root.glob("work/sources/*.json"))))
+    return {stem: [root / relative, Path(absolute)] for stem, relative, absolute in records}
+
+
+def note_source(root: Path, file: StudyFile, path: Path) -> str | None:
+    """Returns a warning, if another file with this name made the results that are there."""
+    path, record = path.resolve(), _source_record(root, file.stem)
+    before, relative = read_record(record), os.path.relpath(path, root.resolve())
+    write_record(record, [file.stem, relative, str(path)])
+    if not before or relative == before[1] or str(path) == before[2]:
+        return None
+    built = all(Path(p).parts[:2] == ("work", "launch") for p in (relative, before[1]))
+    if built or not (root / "results" / file.stem).exists():
+        return None
+    return (
+        f"{root / 'results' / file.stem} came from another file, {before[2]}, and is replaced. Its "
+        "simulations are kept. To keep both, rename one file or use --out."
+    )
+
+
+def discard_damaged(jobs: Jobs) -> Iterator[Path]:
+    """Delete every stored part of these jobs that is not whole, so that it is made again."""
+    # They need PyArrow, which is slow to load.
+    from ergostep.simulate.store import read_shard
+    from ergostep.tables import read_table
+
+    for name, entry in jobs.entries.items():
+        shards = [jobs.folder / path for paths in entry.shards.values() for path in paths]
+        folders = (jobs.folder / f for f in (*entry.methods, *entry.claims, f"work/solved/{name}"))
+        for path in (*shards, *(path for folder in folders for path in folder.glob("*.parquet"))):
+            with suppress(RunError):
+                try:
+                    read_shard(path) if path.parent.parent.name == "shards" else read_table(
+                        path.parent, path.stem
+                    )
+                except Damaged:
+                    path.unlink()
+                    yield path

@@ -1,0 +1,86 @@
+"""Several schemes side by side, and what coupling and control variates have bought."""
+
+import math
+from collections.abc import Iterator
+
+from ergostep.records import AverageRow, CostRow, DifferenceRow, ExpansionRow, ExtrapolationRow
+from ergostep.report.adjusting import seconds_of
+from ergostep.report.numbers import MISSING, duration, plain
+from ergostep.status import OK
+from ergostep.study.runs import solved_psi, unsolved
+from ergostep.study.study import ModelStudy
+from ergostep.tables import Tables, grouped
+
+_LITTLE = 5
+
+
+def ladder_seconds(tables: Tables, limit: ExtrapolationRow) -> float:
+    rows = tables(AverageRow, observable=limit.observable, method=limit.method)
+    return math.fsum(seconds_of(tables, row) for row in rows if row.std_error > 0)
+
+
+def comparison(tables: Tables, observable: str) -> tuple[list[str], list[list[str]]]:
+    """A table's head and rows. It has no rows unless there are several schemes."""
+    limits = [row for row in tables(ExtrapolationRow, observable=observable) if row.std_error > 0]
+    best = min(limits, key=lambda row: (not row.status.trusted, row.std_error), default=None)
+    if best is None or len(limits) < 2:
+        return [], []
+    half = (best.ci_high - best.ci_low) / 2
+    head = [
+        "scheme",
+        "order",
+        "leading term of the bias",
+        "one step",
+        f"work to reach ± {plain(half, 2)}",
+    ]
+    rows = []
+    for limit in limits:
+        costs = tables(CostRow, method=limit.method)
+        cost = work = MISSING
+        if steps := sum(row.seconds * row.steps_per_second for row in costs):
+            cost = f"{plain(1e9 * sum(row.seconds for row in costs) / steps, 2)} ns"
+            room = best.std_error**2 - limit.truncation_error**2
+            work = "needs smaller steps"
+            if room > 0:
+                work = duration(ladder_seconds(tables, limit) * limit.statistical_error**2 / room)
+        work = work if limit.status.trusted else limit.status.cause.label
+        rows.append([limit.method.label, *_leading(tables, limit), cost, work])
+    columns = len(head) if tables(CostRow) else 3
+    return head[:columns], [row[:columns] for row in rows]
+
+
+def _leading(tables: Tables, limit: ExtrapolationRow) -> tuple[str, str]:
+    if not (limit.powers and limit.coefficients):
+        return "no bias", "0"
+    power = limit.powers[0]
+    terms = tables(ExpansionRow, observable=limit.observable, method=limit.method, power=power)
+    factor = " step" if power == 1 else f" step^{power:g}"
+    if terms and terms[0].status == OK:
+        return f"{power:g}", plain(terms[0].coefficient, 3) + factor
+    lost = math.isnan(limit.order)
+    return (
+        f"{power:g}",
+        "lost in the noise" if lost else f"about {plain(limit.coefficients[0], 2)}{factor}",
+    )
+
+
+def savings(study: ModelStudy, tables: Tables) -> Iterator[str]:
+    coupled = [row for row in tables(DifferenceRow) if row.variance_ratio > 0]
+    for (key,), rows in grouped(coupled, "method").items():
+        low, high = (f(row.variance_ratio for row in rows) for f in (min, max))
+        factor = " to ".join(dict.fromkeys(plain(value, 2) for value in (low, high)))
+        text = (
+            f"With {key.label}, coupling cut the variance of the differences between steps "
+            f"{factor} times."
+        )
+        finest = {row.observable: row.variance_ratio for row in rows}
+        if little := [name for name, ratio in finest.items() if ratio < _LITTLE]:
+            text += f" It bought little for {', '.join(little[:4])}, since the paths drift apart. The results stand."
+        yield text
+    fitted = {name for fit in study.fits.values() for name in fit}
+    if fitted or solved_psi(study):
+        yield "Control variates lower the statistical error, and leave the bias as it is."
+    if dropped := [
+        name for name in unsolved(study) if name in study.observables and name not in fitted
+    ]:
+        yield f"For {', '.join(dropped[:4])}{' and others' * (len(dropped) > 4)}, no fitted control variate paid for its cost, so none is used."

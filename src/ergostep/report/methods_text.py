@@ -1,0 +1,104 @@
+"""A paragraph of methods for a paper, with the sources of what the study used."""
+
+from collections.abc import Iterator, Sequence
+
+from ergostep import __version__
+from ergostep.records import AverageRow, DifferenceRow, ExtrapolationRow, ReferenceRow, SafeStepRow
+from ergostep.report.literature import OF_SCHEMES, SOURCES
+from ergostep.study.runs import solved_psi
+from ergostep.study.study import AnyStudy, ModelStudy
+from ergostep.tables import Tables
+
+_REFERENCES = {
+    "poisson": "a numerical solution of the Fokker-Planck and Poisson equations",
+    "quadrature": "quadrature of the stationary density",
+    "linear": "the Lyapunov equation",
+    "metropolis": "the Metropolised runs",
+}
+
+
+def methods_text(study: AnyStudy, tables: Tables) -> tuple[str, list[str]]:
+    """With the references, in the order of their numbers in it."""
+    text, cited = " ".join(_sentences(study, tables)), []
+    for key in sorted((key for key in SOURCES if f"[{key}]" in text), key=text.index):
+        cited.append(SOURCES[key])
+        text = text.replace(f"[{key}]", f"[{len(cited)}]")
+    return text, cited
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _range(values: Sequence[float], form: str) -> str:
+    return " to ".join(dict.fromkeys(format(value, form) for value in (min(values), max(values))))
+
+
+def _sentences(study: AnyStudy, tables: Tables) -> Iterator[str]:
+    rows = [row for row in tables(AverageRow) if not row.lost_replicas] or tables(AverageRow)
+    steps = _listed([f"{h:g}" for h in sorted({row.step for row in rows}, reverse=True)])
+    replicas = [row.replicas for row in rows]
+    yield (
+        f"Long-run averages were estimated with ergostep {__version__}, following the error "
+        "analysis of [Mattingly, Stuart and Tretyakov 2010]."
+    )
+    if isinstance(study, ModelStudy):
+        sources = {m.key.label: OF_SCHEMES.get(m.scheme.name) for m in study.methods}
+        schemes = [f"{label} [{source}]" if source else label for label, source in sources.items()]
+        yield (
+            f"The SDE was integrated with the scheme{'s' * (len(schemes) > 1)} "
+            f"{_listed(schemes)}, at the step sizes {steps}."
+        )
+    else:
+        yield f"The series were simulated at the step sizes {steps}."
+    yield (
+        f"Each step had {_range(replicas, ',')} "
+        f"{'trajectory' if max(replicas) == 1 else 'independent trajectories'}, "
+        f"averaged over a time of {_range([row.time for row in rows], '.4g')} after a burn-in of "
+        f"{_range([row.burn_in for row in rows], '.3g')}"
+        + (
+            ", which was found by the marginal standard error rule [White 1997]."
+            if study.burn_in is None and not isinstance(study, ModelStudy)
+            else "."
+        )
+    )
+    if tables(DifferenceRow):
+        yield (
+            "The steps shared their Brownian paths, as in multilevel Monte Carlo [Giles 2008], "
+            "and their joint covariance was used."
+        )
+    if isinstance(study, ModelStudy) and any(study.fits.values()):
+        yield (
+            "Control variates with mean zero were fitted on independent pilot runs [Belomestny "
+            "and others 2020]."
+        )
+    elif isinstance(study, ModelStudy) and solved_psi(study):
+        yield "Control variates with mean zero were built from a solution of the Poisson equation."
+    if min(replicas) >= 32:
+        yield "Standard errors come from the scatter among the trajectories."
+    else:
+        yield (
+            "Standard errors come from block averages [Flyvbjerg and Petersen 1989], with the "
+            "block length chosen from the data [Jonsson 2018]."
+        )
+    if any(atom.integral for derived in study.derived.values() for atom in derived.atoms.values()):
+        yield (
+            "Integrals of autocovariances were fitted to the low end of the spectrum [Toraman, "
+            "Fauconnier and Verstraelen 2025]."
+        )
+    if any(row.powers for row in tables(ExtrapolationRow)):
+        yield (
+            "The averages were extrapolated to step zero with the expansion of the bias in "
+            "powers of the step [Talay and Tubaro 1990], and the error includes that of its "
+            "truncation."
+        )
+    if any(row.powers_source == "pooled" for row in tables(ExtrapolationRow)):
+        yield "The steps of schemes with no bias were pooled [Meier 1953]."
+    if used := [text for name, text in _REFERENCES.items() if tables(ReferenceRow, source=name)]:
+        yield f"Reference values come from {_listed(used)}."
+    if tables(SafeStepRow):
+        yield (
+            "A step is called safe if its bias is within the tolerance with "
+            f"{study.confidence:.0%} probability."
+        )
+    yield f"Intervals are at {100 * study.confidence:g}% confidence."
