@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: study paper test test-cluster test-browser test-engines lint bench calibrate schema
+.PHONY: study paper test test-cluster test-browser test-engines test-pipeline torture fuzz docs gallery lint bench calibrate schema
 
 study: .venv/run.ready
 	$(BIN)/ergostep run $$(sed -n 's/^  - //p' config/config.yaml) --cores $(CORES)
@@ -13,6 +13,15 @@ paper: .venv/run.ready
 
 test: .venv/dev.ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --durations 12
+
+test-pipeline: .venv/dev.ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m pipeline --numprocesses 2 --dist worksteal
+
+torture: .venv/dev.ready
+	$(BIN)/python -m tests.torture
+
+fuzz: .venv/dev.ready
+	FUZZ_EXAMPLES=20000 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests/test_fuzz.py --numprocesses 2
 
 test-cluster: .venv/dev.ready
 	$(BIN)/pytest -m cluster
@@ -31,6 +40,7 @@ lint: .venv/dev.ready
 	$(BIN)/snakemake --lint
 
 bench: .venv/peers.ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.kernels --avx2
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.stages
@@ -46,6 +56,7 @@ calibrate: .venv/peers.ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.quantities
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.green_kubo
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.safe_step
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.ladders
 	$(BIN)/python -m benchmarks.estimators
 
 schema: .venv/run.ready

@@ -1,4 +1,5 @@
 import itertools
+import os
 
 import pytest
 from hypothesis import settings
@@ -10,6 +11,12 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=200
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_key(cache):
+    """The key that signs machine code is not the developer's."""
+    os.environ["XDG_CACHE_HOME"] = str(cache.with_name("home"))
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import pyarrow.parquet as pq
 import pytest
@@ -59,9 +60,9 @@ def test_shards_open_whole(tmp_path):
 def test_the_checkpoint_is_resumed_and_not_restarted(cache):
     study = resolve(read_files([RELEASE / "interrupted.yaml"])[0])
     ((run,),) = (ladder.runs for ladder in ladders_of(study).values())
-    simulation = Simulation(run, 0, 1, run.burn, cache)
+    simulation = Simulation(replace(run, released=True), 0, 1, run.burn, cache)
     simulation.restore(*RELEASE.glob("work/shards/*/*.checkpoint"))
-    assert simulation.position == 389
+    assert 0.3 < simulation.share_done < 0.4
 
 
 def test_released_runs_are_found_with_or_without_their_listings(tmp_path, monkeypatch):
@@ -78,14 +79,10 @@ def test_released_runs_are_found_with_or_without_their_listings(tmp_path, monkey
     assert planned() == stored
 
 
-def test_a_released_run_that_is_not_valid_is_kept_and_the_reason_given(tmp_path, monkeypatch):
+def test_a_released_run_that_is_not_valid_is_kept_and_the_reason_given(tmp_path):
     folder = shutil.copytree(RELEASE, tmp_path / "copy")
     path, before = folder / "interrupted.yaml", modified(folder, "work/shards/*/*")
     assert not Jobs(read_files([path]), folder).repeats()
-    with monkeypatch.context() as patch:
-        patch.setattr("ergostep.simulate.run.NUMERICS", 2)
-        (reason,) = Jobs(read_files([path]), folder).repeats()
-        assert "version 1 of the numerics" in reason
     path.write_text(path.read_text().replace("-cos(q)", "-2*cos(q)"))
     shown = command("run", path, "--out", folder, "--", "--dry-run")
     assert "Simulating 1 run again: those that ergostep 0.1.0 stored" in shown

@@ -1,6 +1,8 @@
 """The command line. Exit status: 0 done, 2 bad input, 1 anything else."""
 
 import argparse
+import atexit
+import gc
 import math
 import os
 import sys
@@ -119,6 +121,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if unknown:
         hint = ". Snakemake's own go after --" * (arguments.command in ("run", "paper"))
         parser_of_commands().error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    atexit.register(gc.freeze)  # Collecting all the libraries' objects would take a while.
     arguments.snakemake = words[cut + 1 :]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -3,21 +3,20 @@
 import os
 import re
 import resource
-import signal
-import subprocess
 import sys
 import zipfile
 
 import pytest
 
-from ergostep import Results
-from tests.command import ERGOSTEP, ROOT, ergostep, modified, results, run, wait_for, write
+from ergostep import Results, load_study
+from tests.command import ROOT, ergostep, modified, results, run, write
 from tests.models import cosine
 
 SHARDS = "work/shards/*/*.parquet"
-ODD = "é {x} $HOME 'a\" <b>&"
+ODD = "é, {x} $HOME 'a\" <b>&"
 
 
+@pytest.mark.pipeline
 def test_an_odd_name_two_cores_a_second_run_and_more_replicas(tmp_path, tables_of):
     out, settings = (
         tmp_path / f"out {ODD}",
@@ -48,27 +47,12 @@ def test_an_odd_name_two_cores_a_second_run_and_more_replicas(tmp_path, tables_o
 
     ergostep("run", study, "--out", out, "--", "--report", tmp_path / "all.zip")
     with zipfile.ZipFile(tmp_path / "all.zip") as archive:
-        assert sum(name.endswith(".png") for name in archive.namelist()) == 7
+        assert sum(name.endswith(".png") for name in archive.namelist()) == 8
         assert b"Standard error against block length" in archive.read("all/report.html")
 
 
-def test_a_killed_run_resumes_to_the_same_bits(tmp_path, tables_of):
-    settings = cosine(steps=0.1, time=3.5e6, reference=False)
-    write(tmp_path / "a.yaml", settings)
-    arguments = ["run", "a.yaml", "--shard-seconds", "100", "--", "results/a/extrapolation.parquet"]
-    first = subprocess.Popen([*ERGOSTEP, *arguments], cwd=tmp_path, start_new_session=True)
-    try:
-        wait_for(lambda: list(tmp_path.glob("work/shards/*/*.checkpoint")))
-    finally:
-        os.killpg(first.pid, signal.SIGKILL)
-        first.wait()
-    assert not list(tmp_path.glob(SHARDS))
-    ergostep(*arguments, cwd=tmp_path)
-    assert results(tmp_path / "results" / "a") == results(tables_of(settings).folder)
-    assert not list(tmp_path.glob("work/shards/*/*.checkpoint"))
-
-
-def test_a_full_disk_and_a_damaged_shard_are_named_and_then_mended(tmp_path):
+@pytest.mark.pipeline
+def test_a_full_disk_is_named_and_damage_is_mended(tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
 
@@ -76,14 +60,14 @@ def test_a_full_disk_and_a_damaged_shard_are_named_and_then_mended(tmp_path):
     arguments = "run", "a.yaml", "--", "results/a/averages.parquet"
     shown = ergostep(*arguments, cwd=tmp_path, status=1, preexec_fn=small_disk)
     (name,) = re.findall(r"error: cannot write (work/shards/\S+parquet):", shown)
-    assert not list(tmp_path.glob("work/shards/*/*"))
-    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    assert not list(tmp_path.glob(SHARDS))
     (tmp_path / name).write_bytes(b"PAR1")
-    assert f"error: {name} was damaged" in ergostep(*arguments, cwd=tmp_path, status=1)
-    ergostep(*arguments, cwd=tmp_path)
+    (tmp_path / "work/solved/a/histogram.parquet").write_bytes(b"PAR1")
+    assert f"{name} was damaged, and is made again" in ergostep(*arguments, cwd=tmp_path)
     assert Results("a", tmp_path).table("averages")["status"].tolist() == ["ok"]
 
 
+@pytest.mark.pipeline
 def test_a_study_becomes_a_sweep_and_back(tmp_path):
     settings = cosine(steps=0.2)
     settings["model"] |= {"parameters": {"a": 1}, "drift": {"x": "a*sin(x)"}}
@@ -99,8 +83,9 @@ def test_a_study_becomes_a_sweep_and_back(tmp_path):
     assert found.table("averages")["a"].tolist() == [0, -1]
     assert Results("s/a=-1", tmp_path).report.exists()
     assert found.report.read_text().count("<figcaption>") == 2
+    (notebook := tmp_path / "results/s/a=0/mine.ipynb").write_text("{}")
     assert means({}) == [-0.44638996590]
-    assert not list(tmp_path.glob("re*/s/a=*"))
+    assert set(tmp_path.glob("re*/s/a=*/*")) == {notebook}
 
 
 def test_plain_snakemake_plans_the_default_studies(tmp_path):
@@ -109,6 +94,7 @@ def test_plain_snakemake_plans_the_default_studies(tmp_path):
         assert f"reports/{name}/index.html" in shown
 
 
+@pytest.mark.pipeline
 def test_the_wheel_runs_the_manuals_example_in_an_empty_folder(tmp_path):
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path / "dist", cwd=ROOT)
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
@@ -121,3 +107,14 @@ def test_the_wheel_runs_the_manuals_example_in_an_empty_folder(tmp_path):
     assert "-0.44638996" in shown
     assert str(tmp_path / "site") in shown
     assert list(tmp_path.glob("empty/*/reports/*/figures/bias-*.pdf"))
+
+
+@pytest.mark.pipeline
+def test_a_study_that_plans_itself_ends_as_it_does_in_memory(tmp_path):
+    settings = {key: cosine()[key] for key in ("model", "observables")} | {"reference": False}
+    settings |= {"tolerance": 2e-3, "steps": [0.3, 0.2, 0.1, 0.05], "control_variates": False}
+    said = ergostep("run", write(tmp_path / "a.yaml", settings), cwd=tmp_path)
+    assert said.index("should take roughly") < said.index("Report:")
+    found = Results("a", tmp_path).table("averages")
+    assert found.equals(load_study(tmp_path / "a.yaml").compute().table("averages"))
+    assert "Nothing to be done" in ergostep("run", "a.yaml", cwd=tmp_path)

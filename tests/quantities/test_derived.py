@@ -111,8 +111,8 @@ def test_a_series_does_not_depend_on_the_shards(cache):
     whole, *parts = (
         Simulation(run, a, b, 10, cache).finish() for a, b in ((0, 300), (0, 5), (5, 300))
     )
-    assert np.array_equal(whole.series, np.concatenate([part.series for part in parts], axis=2))
-    assert whole.series.sum() == pytest.approx(whole.coarse.sum())
+    assert np.array_equal(np.hstack(whole.series), np.hstack(parts[0].series + parts[1].series))
+    assert np.hstack(whole.series[:256]).sum() == pytest.approx(whole.fine.sum())
 
 
 def test_each_bin_has_its_error_and_its_reference(tables_of):

@@ -14,6 +14,7 @@ from ergostep.simulate.kernel import Batch
 from ergostep.simulate.simulation import Simulation
 from ergostep.study.runs import ladders_of
 from tests.models import SHORT
+from tests.simulate.test_continuing import paused
 
 RANDOM = np.random.default_rng(0)
 WEIGHTS = RANDOM.uniform(0.5, 1, 40).round(2).tolist()
@@ -79,16 +80,11 @@ def test_a_kernel_does_not_grow_with_its_loops():
     assert len(source(100)) == len(source(10_000)) < 80
 
 
-def test_results_with_loops_do_not_depend_on_the_split_or_on_a_pause(cache):
+def test_results_with_loops_do_not_depend_on_the_split_or_on_a_pause(cache, tmp_path):
     settings = langevin(POTENTIALS["ring"], ["obabo"], friction={"x[i]": "i > 9", "y": 1})
     run = next(iter(ladders_of(study_of(settings)).values())).runs[-1]
     whole = Simulation(run, 0, 4, 10, cache).finish()
-    batch = Batch(run.kernel, cache, 8, run.start, run.stream, 2)
-    parts = [
-        batch.advance(edges, run.step)
-        for edges in ([0, 10], 10 + run.edges[:9], 10 + run.edges[8:])
-    ]
-    assert np.array_equal(np.dstack(parts[1:])[:2], whole.fine[2:])
+    assert np.array_equal(paused(run, 2, 4, cache, tmp_path).fine, whole.fine[2:])
 
 
 @pytest.mark.parametrize("scheme", ["split_step", "taylor2"])

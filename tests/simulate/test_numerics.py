@@ -6,6 +6,8 @@ or raise NUMERICS in simulate/run.py and add its line to GOLDEN. Never edit an e
 
 from dataclasses import replace
 
+import pytest
+
 from benchmarks.inline import study_of
 from ergostep.files import digest
 from ergostep.simulate.codegen import generate
@@ -14,8 +16,9 @@ from ergostep.simulate.simulation import Simulation
 from ergostep.study.runs import ladders_of
 from tests.models import cosine, shipped, swirl
 
-GOLDEN = {1: "6b3d23cf9eb74033"}
-"""For each version of the numerics, a digest of the shards of STUDIES."""
+GOLDEN = {1: "6b3d23cf9eb74033", 2: "60cdf0e4878d33a6"}
+"""For each version of the numerics, a digest of the shards of STUDIES. Version 1 still finishes the
+runs that release 0.1.0 began."""
 
 _FUNCTIONS = (
     "exp(sin(x)) + log(2 + cos(x)) + tanh(sin(3*x)) + sinh(cos(x))/cosh(sin(2*x)) + "
@@ -36,19 +39,25 @@ def first_run(settings):
     return next(iter(ladders_of(study_of(settings)).values())).runs[0]
 
 
-def test_golden_outputs(cache):
-    outputs = []
-    for run in map(first_run, STUDIES):
-        run = replace(run, length=50_001)
+@pytest.mark.parametrize("version", GOLDEN)
+def test_golden_outputs(cache, version):
+    runs, outputs = list(map(first_run, STUDIES)), []
+    if version > 1:
+        coupled = cosine(
+            couple=True, steps=[0.6, 0.2, 0.1], observables={"all": "erf(sin(x)) + asin(cos(x))"}
+        )
+        runs.append(next(iter(ladders_of(study_of(coupled)).values())).runs[-1])
+    for run in runs:
+        run = replace(run, length=50_001 * run.stride, released=version == 1)
         shard = Simulation(run, 255, 258, choose_burn_steps(run, 1.2, cache), cache).finish()
         outputs += [shard.burn_steps, shard.coarse.tobytes(), shard.fine.tobytes()]
     assert max(GOLDEN) == NUMERICS
-    assert digest(outputs) == GOLDEN[NUMERICS], __doc__
+    assert digest(outputs) == GOLDEN[version], __doc__
 
 
 def test_a_runs_meaning_is_stable():
     """A change would lose every stored run, even under the same numerics."""
-    assert digest([first_run(settings).meaning for settings in STUDIES]) == "f0daea435b156201"
+    assert digest([first_run(settings).meaning for settings in STUDIES]) == "c95ceaa34451dfa7"
 
 
 def test_a_runs_name_does_not_depend_on_source_code(monkeypatch):

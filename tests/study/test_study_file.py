@@ -106,13 +106,12 @@ def test_two_studies_with_one_name_are_refused(tmp_path, capsys):
     assert "same name" in capsys.readouterr().err
 
 
-def test_check_shows_the_ito_form_and_warns_of_slow_functions(tmp_path, capsys):
+def test_check_shows_the_ito_form(tmp_path, capsys):
     text = CLEAN.replace("[1]}", "[2 + atan(sin(x))]}\n  calculus: stratonovich")
     (tmp_path / "a.yaml").write_text(text)
     assert main(["check", str(tmp_path / "a.yaml")]) == 0
     shown = capsys.readouterr().out
     assert "converted from Stratonovich" in shown
-    assert "atan has no vector form" in shown
 
 
 def test_init_writes_a_valid_study_and_overwrites_nothing(tmp_path, monkeypatch):

@@ -16,7 +16,8 @@ _FLOOR = 0.005
 
 
 def choose_terms(phi: np.ndarray, images: np.ndarray, costs: np.ndarray) -> dict[int, float]:
-    """`phi` has block means, and `images` those of each L b_j. Costs are shares of a plain step's."""
+    """`phi` has block means, and `images` those of each L b_j. Costs are shares of a plain
+    step's."""
     usable = np.isfinite(images).all(axis=1)
     X = np.where(usable[:, None], images, 0.0)
     X -= X.mean(axis=1, keepdims=True)

@@ -50,7 +50,8 @@ class Joint:
     covariance: np.ndarray
     freedom: int
     ratios: np.ndarray
-    """For each pair of neighbours: the variance of its difference without coupling, over that with."""
+    """For each pair of neighbours: the variance of its difference without coupling, over that
+    with."""
 
 
 def _blocks(centred: np.ndarray, counts: np.ndarray) -> int:

@@ -66,7 +66,8 @@ class Extrapolation:
 
 
 def error_factor(s: np.ndarray, covariance: np.ndarray | None, floor: float) -> np.ndarray:
-    """The upper triangular U with U U^T the averages' covariance. Without one, `s` has their errors."""
+    """The upper triangular U with U U^T the averages' covariance. Without one, `s` has their
+    errors."""
     if covariance is None:
         return np.diag(np.maximum(s, floor))
     unit = max(s.max(), floor)

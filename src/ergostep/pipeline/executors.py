@@ -24,7 +24,10 @@ from ergostep.pipeline.logs import CLUSTER_FAILURE
 from ergostep.pipeline.nursery import Nursery, named
 
 _ADVICE = {
-    "TIMEOUT": "Finished work is kept. Give the jobs more time, as with `-- --set-resources {rule}:runtime=MINUTES`, or make them shorter with --shard-seconds.",
+    "TIMEOUT": (
+        "Finished work is kept. Give the jobs more time, as with `-- --set-resources "
+        "{rule}:runtime=MINUTES`, or make them shorter with --shard-seconds."
+    ),
     "OUT_OF_MEMORY": "Give it more memory, as with `-- --set-resources {rule}:mem_mb=MEGABYTES`.",
     "FAILED": "That log says why.",
 }
@@ -65,8 +68,8 @@ def _run(nursery: Nursery, script: str, job: object) -> None:
 
 
 class Slurm(slurm.Executor):
-    """The plugin waits for ever for a job that is preempted or that leaves the queue between two polls,
-    and forgets all jobs when a poll fails."""
+    """The plugin waits for ever for a job that is preempted or that leaves the queue between two
+    polls, and forgets all jobs when a poll fails."""
 
     next_seconds_between_status_checks: float
 

@@ -36,6 +36,8 @@ _FOR_REPORTS = (
     "matplotlib",
     "matplotlib.axes",
     "matplotlib.figure",
+    "matplotlib.backends.backend_agg",
+    "matplotlib.backends.backend_pdf",
     "pandas",
     "scipy.stats",
     "seaborn",
@@ -55,7 +57,8 @@ def usable_cores() -> int:
 
 @contextmanager
 def alone_in(folder: Path) -> Iterator[None]:
-    """Snakemake's own lock outlives a killed run. The system releases this one with its last job."""
+    """Snakemake's own lock outlives a killed run. The system releases this one with its last
+    job."""
     deadline = time.monotonic() + GRACE_SECONDS + 1
     with ExitStack() as stack:
         while True:
@@ -83,7 +86,8 @@ class Launcher:
         self.arguments = [
             *("--snakefile", str(bundle() / "Snakefile"), "--directory", str(self.folder)),
             *("--nolock", "--rerun-incomplete", "--keep-going"),
-            # Paths already say what each file depends on, and a reinstall must not redo simulations.
+            # Paths already say what each file depends on, and a reinstall must not redo
+            # simulations.
             *("--rerun-triggers", "mtime", "--scheduler", "greedy"),
         ]
         given = {word.partition("=")[0] for word in extra}
@@ -168,6 +172,7 @@ class Launcher:
         from ergostep.pipeline.executors import forking_from
 
         logger.addFilter(progress)
+        threads = set(threading.enumerate())
         try:
             parser, parsed = parse_args(arguments)
             with forking_from(self.nursery):
@@ -178,6 +183,10 @@ class Launcher:
             raise RunError(f"Snakemake could not start: {error}") from None
         finally:
             logger.removeFilter(progress)
+            # Its scheduler leaves timers behind, for which the interpreter would wait a second.
+            for thread in set(threading.enumerate()) - threads:
+                if isinstance(thread, threading.Timer) and not thread.daemon:
+                    thread.cancel()
 
 
 def _failure(progress: Progress) -> Exception:

@@ -56,7 +56,8 @@ class Clock:
 
 class Progress(logging.Filter):
     def __init__(self, clock: Clock, each_start: Callable[[], object], *, quiet: bool) -> None:
-        """Unless `quiet`, Snakemake's own messages pass. `each_start` is called as jobs are started."""
+        """Unless `quiet`, Snakemake's own messages pass. `each_start` is called as jobs are
+        started."""
         super().__init__()
         self.clock, self.each_start, self.quiet = clock, each_start, quiet
         self.failures: dict[object, list[str]] = {}

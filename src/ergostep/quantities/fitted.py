@@ -51,7 +51,8 @@ def _plain(g: Expr) -> Expr:
 
 
 def _increments(chain: Chain) -> dict[int, Expr]:
-    """dW / sqrt(h) for each column of g that the draws drive. They are independent, with variance 1.
+    """dW / sqrt(h) for each column of g that the draws drive. They are independent, with
+    variance 1.
 
     A draw goes to the column along which it moves the state in a very small step.
     """

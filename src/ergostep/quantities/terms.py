@@ -117,7 +117,8 @@ class Terms:
     def martingale(
         self, b: Polynomial, a: dict[tuple[int, int], Polynomial]
     ) -> tuple[Polynomial, Polynomial]:
-        """grad b . w, and (w . hess b w - a : hess b) / 2, in the `kicks` w and the `squares` w_i^2 - a_ii."""
+        """grad b . w, and (w . hess b w - a : hess b) / 2, in the `kicks` w and the `squares`
+        w_i^2 - a_ii."""
         slopes, w = self.algebra.gradient(b), [Polynomial({(kick,): 1.0}) for kick in self.kicks]
         parts = []
         for i, j, curvature in self._curvatures(slopes, a):
@@ -135,7 +136,8 @@ class Terms:
         ), combination(parts)
 
     def cost(self, b: Polynomial) -> float:
-        """About the multiply-adds that its martingale adds to a step, from a sample of its products."""
+        """About the multiply-adds that its martingale adds to a step, from a sample of its
+        products."""
         sample = dict(itertools.islice(b.items(), 4))
         return sum(map(len, self.martingale(sample, self._covariance))) * len(b) / len(sample)
 
@@ -222,7 +224,8 @@ class Terms:
 
     @np.errstate(all="ignore")
     def generated_at(self, terms: list[Polynomial], states: np.ndarray) -> np.ndarray:
-        """L b for each term b, indexed [term, state]. NaN for one that is not periodic as it must be."""
+        """L b for each term b, indexed [term, state]. NaN for one that is not periodic as it
+        must be."""
         drifts = [symbol(f"drift{i}") for i in range(len(states))]
         stand_ins: list[Polynomial] = [{(f,): 1.0} for f in drifts]
         images: list[Polynomial] = []

@@ -150,7 +150,7 @@ def warnings(tables: Tables) -> list[str]:
     texts = list(of_reference.values())
     for first, *others in groups.values():
         places = [_place(r) for r in (first, *others) if type(r) is type(first)]
-        texts.append(f"{sentence(first.status)} This is for {_listing(places)}.")
+        texts.append(f"{sentence(first.status)} This is for {listing(places)}.")
     texts += [sentence(note) for note in dict.fromkeys(r.note for r in tables(AverageRow)) if note]
     return [*texts, *_orders_missed(tables), *_expansions_missed(tables)]
 
@@ -158,10 +158,10 @@ def warnings(tables: Tables) -> list[str]:
 def _for_some(tables: Tables, cause: Cause) -> str:
     """The observables whose reference has this cause, unless all have."""
     names = [r.observable for r in tables(ReferenceRow) if r.status.cause is cause]
-    return f" This is for {_listing(names)}." * (len(names) < len(tables.observables))
+    return f" This is for {listing(names)}." * (len(names) < len(tables.observables))
 
 
-def _listing(names: list[str]) -> str:
+def listing(names: list[str]) -> str:
     return "; ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
@@ -208,7 +208,7 @@ def _expansions_missed(tables: Tables) -> Iterator[str]:
     if missed:
         yield (
             "The expansion misses the exact bias even at the smallest step, for "
-            f"{_listing(list(dict.fromkeys(missed)))}. The steps are outside the asymptotic "
+            f"{listing(list(dict.fromkeys(missed)))}. The steps are outside the asymptotic "
             "range: add smaller ones."
         )
 

@@ -48,6 +48,7 @@ _STYLE: Any = {
     # Users' names are text, whatever dollar signs they hold.
     "text.parse_math": False,
     "lines.markersize": 5,
+    "axes.titley": 1.0,  # Finding a place for the title would be a fifth of the work.
     "axes.formatter.useoffset": False,
 }
 

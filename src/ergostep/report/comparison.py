@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from ergostep.records import AverageRow, CostRow, DifferenceRow, ExpansionRow, ExtrapolationRow
 from ergostep.report.adjusting import seconds_of
+from ergostep.report.answer import listing
 from ergostep.report.numbers import MISSING, duration, plain
 from ergostep.status import OK
 from ergostep.study.runs import solved_psi, unsolved
@@ -75,7 +76,7 @@ def savings(study: ModelStudy, tables: Tables) -> Iterator[str]:
         )
         finest = {row.observable: row.variance_ratio for row in rows}
         if little := [name for name, ratio in finest.items() if ratio < _LITTLE]:
-            text += f" It bought little for {', '.join(little[:4])}, since the paths drift apart. The results stand."
+            text += f" It bought little for {listing(little)}, since the paths drift apart."
         yield text
     fitted = {name for fit in study.fits.values() for name in fit}
     if fitted or solved_psi(study):
@@ -83,4 +84,4 @@ def savings(study: ModelStudy, tables: Tables) -> Iterator[str]:
     if dropped := [
         name for name in unsolved(study) if name in study.observables and name not in fitted
     ]:
-        yield f"For {', '.join(dropped[:4])}{' and others' * (len(dropped) > 4)}, no fitted control variate paid for its cost, so none is used."
+        yield f"For {listing(dropped)}, no fitted control variate paid, so none is used."

@@ -34,7 +34,8 @@ def _character(c: str) -> str:
     if words[:1] == ["GREEK"] and ("α" <= c <= "ω" or "Α" <= c <= "Ω"):
         return f"$\\{words[-1].lower() if c.islower() else words[-1].title()}$"
     if words[:1] in (["SUPERSCRIPT"], ["SUBSCRIPT"]):
-        return f"${'^' if words[0] == 'SUPERSCRIPT' else '_'}{{\\mbox{{\\scriptsize {latex(parts)}}}}}$"
+        place = "^" if words[0] == "SUPERSCRIPT" else "_"
+        return f"${place}{{\\mbox{{\\scriptsize {latex(parts)}}}}}$"
     if len(parts) == 2 and parts[0].isascii() and parts[1] in _ACCENTS:
         return f"\\{_ACCENTS[parts[1]]}{{{parts[0]}}}"
     return "".join(map(_character, parts)) if parts != c else f"U+{ord(c):04X}"

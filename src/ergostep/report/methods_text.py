@@ -94,8 +94,8 @@ def _sentences(study: AnyStudy, tables: Tables) -> Iterator[str]:
         )
     if any(row.powers_source == "pooled" for row in tables(ExtrapolationRow)):
         yield "The steps of schemes with no bias were pooled [Meier 1953]."
-    if used := [text for name, text in _REFERENCES.items() if tables(ReferenceRow, source=name)]:
-        yield f"Reference values come from {_listed(used)}."
+    if found := [text for name, text in _REFERENCES.items() if tables(ReferenceRow, source=name)]:
+        yield f"Reference values come from {_listed(found)}."
     if tables(SafeStepRow):
         yield (
             "A step is called safe if its bias is within the tolerance with "

@@ -43,7 +43,9 @@ class MethodForecast:
     """Then one step will do, and `largest_step` is the best one."""
 
 
-def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) -> MethodForecast:
+def forecast_method(
+    study: ModelStudy, method: Method, gap: float, cache: Path | None
+) -> MethodForecast:
     """Raises Unavailable if the method cannot reach the true mean."""
     if is_unbiased(method) and not any(map(study.is_dynamic, study.observables)):
         return _best_step(study, method, gap, cache)
@@ -86,7 +88,7 @@ def forecast_method(study: ModelStudy, method: Method, gap: float, cache: Path) 
     return MethodForecast(method, forecasts, steps[0], max(p.main.burn_in for p in pilots), speed)
 
 
-def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path) -> MethodForecast:
+def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path | None) -> MethodForecast:
     """The step with the least variance for the work. It may lie beyond the study's own."""
     work: dict[float, float] = {}
     found: dict[float, tuple[Rung, list[float]]] = {}
@@ -94,7 +96,7 @@ def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path) -> Me
     def attempt(h: float) -> None:
         pilot, work[h] = _pilot(study, method, h, gap, _SECONDS_A_TRIAL, cache), math.inf
         if not pilot.lost and pilot.main.acceptance(pilot.ladders[()].chain)[1] == OK:
-            errors = (_estimate(pilot, name).std_error for name in study.observables)
+            errors = (_steady_error(pilot, name) for name in study.observables)
             found[h] = pilot, [e**2 * _time(pilot) for e in errors if e > 0]
             work[h] = max(found[h][1], default=0.0) / h
 
@@ -117,7 +119,7 @@ def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path) -> Me
 
 
 def _pilot(
-    study: ModelStudy, method: Method, h: float, gap: float, seconds: float, cache: Path
+    study: ModelStudy, method: Method, h: float, gap: float, seconds: float, cache: Path | None
 ) -> Rung:
     ladder, known = ladders_of(study)[method.key], h in study.steps
     k = study.steps.index(h) if known else 0
@@ -143,6 +145,13 @@ def _estimate(pilot: Rung, name: str) -> Estimate:
     if found.status.cause is Cause.NEAR_ZERO:
         raise Unavailable(Cause.NEAR_ZERO, f"in the pilot, a denominator of {name} may be zero")
     return found.estimate
+
+
+def _steady_error(pilot: Rung, name: str) -> float:
+    """Steps are ranked by it, so it comes from the shortest blocks that far outlast the burn-in."""
+    found, shortest = pilot.average(name, None), 4 * pilot.main.burn_steps
+    blocking = next((b for b in found.curve if b.length >= shortest), None)
+    return blocking.std_error if blocking else _estimate(pilot, name).std_error
 
 
 def _variance(steps: np.ndarray, variances: Sequence[float], controlled: bool) -> Function:

@@ -26,10 +26,14 @@ from ergostep.study.study import ModelStudy, Plan
 from ergostep.tables import Memory, Tables
 
 _MOST_ROUNDS, _MOST_LEVELS, _PILOT_SECONDS = 8, 12, 3.0
+# With three, the truncation error would rest on the prior alone.
+_FEWEST_LEVELS = 4
 # Aiming a little inside the tolerance usually spares a round.
 _AIM = 0.93
 # Of a forecast over this many seconds, the first round spends only a part, to forecast again.
 _LONG_SECONDS, _FIRST_SHARE = 10.0, 0.2
+# Less work than this costs less than another round would, so it is not spared.
+_CHEAP_SECONDS = 0.2
 _LONGER = (Cause.TOO_SHORT, Cause.NOT_EQUILIBRATED, Cause.NEAR_ZERO)
 _FINER = (Cause.STIFF, Cause.IRREGULAR, Cause.DISAGREES, Cause.TOO_FEW_STEPS, Cause.DIVERGED)
 
@@ -85,9 +89,10 @@ def first_plan(study: ModelStudy, top: float, burn_in: float, cache: Path | None
     chosen = _Choice.of(pilot, plain(steps), Tables(folder), free=True)
     if not chosen.prospects:
         return plain(steps)
-    plan = chosen.best()
+    if (plan := chosen.best()).forecast < _CHEAP_SECONDS:
+        plan = replace(chosen.best(2), forecast=plan.forecast)
     if plan.forecast > _LONG_SECONDS and plan.forecast < study.written.work_limit:
-        return replace(chosen.best(_FIRST_SHARE), forecast=plan.forecast, round=0)
+        return replace(chosen.part_of(plan, _FIRST_SHARE), forecast=plan.forecast, round=0)
     return replace(_affordable(chosen, plan), round=0)
 
 
@@ -97,23 +102,25 @@ def next_plan(study: ModelStudy, tables: Tables) -> Plan | None:
         return None
     causes = {r.status.cause for r in tables(ExtrapolationRow) if study.tolerance(r.observable)}
     later = replace(plan, round=plan.round + 1)
-    if not causes.isdisjoint(_LONGER):
+    if Cause.HEAVY_TAILS in causes and study.control_variates and plan.round < 2:
+        # What control variates leave has long tails, which longer blocks average out.
+        later = replace(later, time=8 * plan.time)
+    elif not causes.isdisjoint(_LONGER):
         burn_in = plan.burn_in * (1 if study.written.burn_in is not None else 4)
         later = replace(later, time=4 * plan.time, burn_in=burn_in)
     elif not causes.isdisjoint(_FINER) and not study.written.steps:
         steps, fewest = [*plan.steps, plan.steps[-1] / 2], max(study.replicas, MANY_REPLICAS)
         later = replace(later, steps=steps, replicas=[[*own, fewest] for own in plan.replicas])
     elif Cause.WIDE in causes and (chosen := _Choice.of(study, plan, tables, free=False)).prospects:
-        later = _affordable(chosen, chosen.best())
-        if (
-            seconds_of(study, later)
-            < 1.1 * seconds_of(study, plan)
-            < 1.1 * later.forecast
-            <= 1.1 * study.written.work_limit
-        ):
-            # The interval just missed, and a sliver more would only invite another round.
-            later = _affordable(chosen, chosen.best(1.2))
-        if seconds_of(study, later) <= seconds_of(study, plan) * (
+        # The forecast may think the plan in hand enough, and a sliver more would only invite
+        # another round.
+        spent = seconds_of(study, plan)
+        tries = (chosen.best(1.3**k) for k in range(12))
+        later = next(
+            (p for p in tries if p.forecast > (3 if spent < _CHEAP_SECONDS else 1.2) * spent), plan
+        )
+        later = _affordable(chosen, later)
+        if seconds_of(study, later) <= spent * (
             1.5 if later.forecast > study.written.work_limit else 1
         ):
             return None
@@ -147,12 +154,16 @@ class _Choice:
     first: int
     free: bool
     """Whether that was a pilot, so that the largest steps may be dropped."""
+    finer: bool
+    """Whether truncation was seen to dominate."""
 
     @classmethod
     def of(cls, study: ModelStudy, plan: Plan, tables: Tables, *, free: bool) -> "_Choice":
         lost = [plan.steps.index(r.step) + 1 for r in tables(AverageRow) if r.lost_replicas]
         first = max(lost, default=0)
-        return cls(study, plan, list(_prospects(study, tables, first)), first, free)
+        wide = (row for row in tables(ExtrapolationRow) if row.status.cause is Cause.WIDE)
+        finer = not free and any(row.truncation_error > row.statistical_error for row in wide)
+        return cls(study, plan, list(_prospects(study, tables, first)), first, free, finer)
 
     def best(self, share: float = 1.0) -> Plan:
         """The cheapest plan that reaches the tolerance, or the error that this share of it
@@ -161,13 +172,20 @@ class _Choice:
         tops = range(max(1, count - 2) if self.free and not given else 1)
         found: list[tuple[bool, float, Plan]] = []
         for top in tops:
-            least = 3 if self.free and not given else count
+            least = (
+                _FEWEST_LEVELS if self.free and not given else count + (self.finer and not given)
+            )
             for levels in range(least, least + 1 if given else max(_MOST_LEVELS, least + 1)):
                 plan, reached = self._with(top, levels, share)
                 found.append((not reached, plan.forecast if reached else -levels, plan))
                 if levels > least and reached and not found[-2][0] and plan.forecast > found[-2][1]:
                     break
         return min(found, key=lambda entry: entry[:2])[2]
+
+    def part_of(self, plan: Plan, share: float) -> Plan:
+        """A pilot's plan, with the same steps and this share of its work."""
+        top = self.plan.steps.index(plan.steps[0]) - self.first
+        return self._with(top, len(plan.steps), share)[0]
 
     def _with(self, top: int, levels: int, share: float) -> tuple[Plan, bool]:
         old, fewest = self.plan, max(self.study.replicas, MANY_REPLICAS)

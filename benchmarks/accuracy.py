@@ -1,0 +1,208 @@
+"""Processor time to a given accuracy, with pilots and compiling included. All on one core."""
+
+import argparse
+import math
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import ergostep
+from benchmarks import inline
+from benchmarks.table import show_header, show_row
+from ergostep.estimate.planning import cheapest_design
+from ergostep.stages.forecast import forecast_method
+
+_RING = "-sum(cos(x[mod(i, N) + 1] - x[i]) + 0.5*cos(x[i]), i = 1..N)"
+_FIELD = "sum((x[mod(i, N) + 1] - x[i])^2/2 + x[i]^2/2 + x[i]^4/4, i = 1..N)"
+
+
+def rotors(count: int, kind: str = "overdamped", **changes: Any) -> dict[str, Any]:
+    model = {
+        "kind": kind,
+        "parameters": {"N": count},
+        "state": {"x[1..N]": "2*pi"},
+        "potential": _RING,
+    }
+    return {
+        "model": model,
+        "observables": {"m": "sum(cos(x[i]), i = 1..N)/N"},
+        "reference": False,
+    } | changes
+
+
+def field(count: int, **changes: Any) -> dict[str, Any]:
+    settings = rotors(count, observables={"m": "sum(x[i]^2, i = 1..N)/N"}, **changes)
+    settings["model"] |= {"state": {"x[1..N]": "real"}, "potential": _FIELD}
+    return settings
+
+
+def regression(**changes: Any) -> dict[str, Any]:
+    """Eight coefficients, and 200 simulated outcomes."""
+    random = np.random.default_rng(0)
+    X = random.normal(size=(200, 8)).round(3)
+    y = random.random(200) < 1 / (1 + np.exp(-X @ np.linspace(-1, 1, 8)))
+    model = {
+        "kind": "overdamped",
+        "parameters": {"X": X.tolist(), "y": (1 * y).tolist()},
+        "state": {"b[1..8]": "real"},
+        "definitions": {"z(i)": "sum(X[i, j]*b[j], j = 1..8)"},
+        "potential": "sum(b[j]^2, j = 1..8)/8 + sum(softplus(z(i)) - y[i]*z(i), i = 1..200)",
+    }
+    return {"model": model, "observables": {"m": "b[1]"}, "reference": False} | changes
+
+
+def timed(settings: dict[str, Any]) -> tuple[ergostep.Results, float]:
+    began = time.process_time()
+    return ergostep.build_study("a", settings).compute(), time.process_time() - began
+
+
+def coupling() -> None:
+    show_header(
+        "The difference between two steps", "model", "steps", "less variance", "at equal time"
+    )
+    for name, make in (("16 rotors in a field", rotors), ("a phi^4 chain of 16", field)):
+        settings = make(16, steps=[0.05, 0.025], time=3000, replicas=256, burn_in=20)
+        (plain, before), (coupled, after) = timed(settings), timed(settings | {"couple": True})
+        variance = np.sum(plain.table("averages")["std_error"] ** 2)
+        gain = variance / coupled.table("differences")["std_error"][0] ** 2
+        show_row([name, "0.05 and 0.025", f"{gain:.0f}", f"{gain * before / after:.0f}"])
+
+
+def control_variates() -> None:
+    columns = "model", "less variance", "cost of a step", "set-up (s)", "of (s)", "at equal time"
+    show_header("Fitted control variates", *columns)
+    cases = {
+        "20 rotors, `heun`": rotors(20, schemes="heun", steps=0.05, time=15_000),
+        "100 rotors, `euler`": rotors(100, steps=0.025, time=2000),
+        "20 rotors with momenta, `baoab`": rotors(
+            20, "langevin", schemes="baoab", steps=0.1, time=40_000
+        ),
+        "logistic regression, `euler`": regression(steps=0.002, time=150),
+    }
+    for name, settings in cases.items():
+        settings |= {"replicas": 256, "burn_in": 500 * settings["steps"]}
+        (plain, before), (fitted, after) = (
+            timed(settings),
+            timed(settings | {"control_variates": True}),
+        )
+        errors = [found.table("averages")["std_error"][0] for found in (plain, fitted)]
+        kernels = [found.table("cost")["seconds"][0] for found in (plain, fitted)]
+        gain, cost = (errors[0] / errors[1]) ** 2, kernels[1] / kernels[0]
+        # What the plain run would have done in the same time, after its own set-up.
+        equal = gain * kernels[0] / (after - (before - kernels[0]))
+        show_row(
+            [
+                name,
+                f"{gain:.0f}",
+                f"{cost:.1f}",
+                f"{after - kernels[1]:.1f}",
+                f"{after:.0f}",
+                f"{equal:.1f}",
+            ]
+        )
+
+
+def _independent_runs(settings: dict[str, Any], error: float) -> tuple[float, float]:
+    """The steps of `ergostep plan`'s cheapest ladder of plain runs, and the seconds in its
+    kernels."""
+    study = inline.study_of(settings | {"time": 1})
+    found = forecast_method(study, study.methods[0], math.nan, None)
+    design = cheapest_design(found.forecasts, found.largest_step, error)
+    assert design
+    return design.work, design.work / found.steps_per_second
+
+
+def _diffrax_rate(count: int, slope: Callable[[Any, Any], Any], phi: Callable[[Any], Any]) -> float:
+    """Heun's steps a second, under jit and vmap. The last coordinate sums the observable."""
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+    import lineax
+
+    jax.config.update("jax_enable_x64", True)
+    steps, replicas = 1000, 256
+
+    def drift(t: Any, z: Any, _: Any) -> Any:
+        return jnp.append(slope(jnp, z[:-1]), phi(jnp, z[:-1]).mean())
+
+    def one(key: Any) -> Any:
+        size = lineax.DiagonalLinearOperator(jnp.append(jnp.full(count, math.sqrt(2)), 0))
+        noise = diffrax.ControlTerm(lambda *_: size, diffrax.UnsafeBrownianPath((count + 1,), key))
+        terms, span = diffrax.MultiTerm(diffrax.ODETerm(drift), noise), (0.0, steps * 0.05, 0.05)
+        options = {"adjoint": diffrax.ForwardMode(), "max_steps": None}
+        return diffrax.diffeqsolve(
+            terms, diffrax.Heun(), *span, jnp.zeros(count + 1), **options
+        ).ys[0, -1]
+
+    run, keys = jax.jit(jax.vmap(one)), jax.random.split(jax.random.key(0), replicas)
+    run(keys).block_until_ready()
+    began = time.process_time()
+    run(keys).block_until_ready()
+    return steps * replicas / (time.process_time() - began)
+
+
+def _torque(np: Any, x: Any) -> Any:
+    bonds = np.sin(np.roll(x, -1) - x)
+    return bonds - np.roll(bonds, 1) - 0.5 * np.sin(x)
+
+
+def tolerance() -> None:
+    columns = (
+        "model",
+        "half-width",
+        "seconds",
+        "independent runs",
+        "times as long",
+        "with diffrax",
+        "times as long",
+    )
+    show_header("To a tolerance, with `heun`", *columns)
+    cases = {
+        "16 rotors in a field": (
+            rotors(16),
+            1.5e-4,
+            [0.4, 0.2, 0.1],
+            _torque,
+            lambda np, x: np.cos(x),
+        ),
+        "a phi^4 chain of 16": (
+            field(16),
+            3e-5,
+            [0.08, 0.04, 0.02],
+            lambda np, x: np.roll(x, 1) + np.roll(x, -1) - 3 * x - x**3,
+            lambda np, x: x * x,
+        ),
+    }
+    for name, (settings, wanted, steps, *functions) in cases.items():
+        found, seconds = timed(settings | {"schemes": "heun", "tolerance": wanted})
+        (limit,) = found.table("extrapolation").itertuples()
+        half = limit.ci_high - limit.mean
+        work, plain = _independent_runs(settings | {"schemes": "heun", "steps": steps}, half / 1.96)
+        theirs = work / _diffrax_rate(16, *functions)
+        cells = (f"{v:,.0f}" for v in (seconds, plain, plain / seconds, theirs, theirs / seconds))
+        show_row([name, f"{half:.1e}", *cells])
+
+
+def again() -> None:
+    settings = inline.settings_of("cosine", schemes="euler", time=2000, replicas=64)
+    first, second = (timed(settings | {"seed": seed})[1] for seed in (1, 2))
+    print(f"\n`compute` on a small study: {first:.2f} s, and {second:.2f} s with another seed.")
+
+
+def main() -> None:
+    parts = {f.__name__: f for f in (tolerance, coupling, control_variates, again)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", default=list(parts), help=f"any of {', '.join(parts)}")
+    parser.add_argument("--core", type=int, default=max(os.sched_getaffinity(0)))
+    arguments = parser.parse_args()
+    os.sched_setaffinity(0, {arguments.core})
+    timed(inline.settings_of("ornstein_uhlenbeck", time=1))  # Loading the libraries is not timed.
+    for name in arguments.only:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
