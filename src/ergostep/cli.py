@@ -53,7 +53,11 @@ def parser_of_commands() -> argparse.ArgumentParser:
         "name", metavar="NAME", nargs="?", help="default: study, or the example's name"
     )
     source = init.add_mutually_exclusive_group()
-    source.add_argument("--example", metavar="EXAMPLE", help="copy this study of the gallery")
+    source.add_argument(
+        "--example",
+        metavar="EXAMPLE",
+        help="copy a study of the gallery, or another that is shipped",
+    )
     source.add_argument(
         "--engine",
         choices=["lammps", "gromacs", "openmm"],

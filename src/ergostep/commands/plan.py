@@ -15,6 +15,7 @@ from ergostep import limits
 from ergostep.errors import RunError, StudyError
 from ergostep.estimate.planning import Design, cheapest_design, single_step
 from ergostep.files import write_text
+from ergostep.formula.expression import at_most
 from ergostep.formula.parser import FormulaError
 from ergostep.reference.sources import find_reference
 from ergostep.reference.tails import tail_status
@@ -99,11 +100,13 @@ def _adjust_or_extrapolate(options: list[tuple[float, MethodForecast, dict[str, 
     return comparison(best[True], best[False]) if len(best) == 2 else ""
 
 
-def _built_in(study: ModelStudy) -> Iterator[Method]:
+def _built_in(study: ModelStudy) -> list[Method]:
+    found = []
     for scheme in SCHEMES.values():
         for noise in ("gaussian", "three_point"):
-            with suppress(NotApplicable, FormulaError):
-                yield scheme.apply(study.model, noise)
+            with suppress(NotApplicable, FormulaError), at_most(10 * limits.KERNEL_OPERATIONS):
+                found.append(scheme.apply(study.model, noise))
+    return found
 
 
 def _gap(study: ModelStudy) -> float:

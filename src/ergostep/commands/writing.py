@@ -21,14 +21,14 @@ def init(arguments: Namespace) -> None:
     require_name(name.rpartition("/")[2], name)
     path = Path(name if suffixed else f"{name}.yaml")
     sources = {path: bundle() / "config" / "template.yaml"}
-    if arguments.engine:
-        found = sorted((bundle() / "config" / "engines" / arguments.engine).glob("*.*"))
+    if engine := arguments.engine or ("lammps" if arguments.example == "argon" else None):
+        found = sorted((bundle() / "config" / "engines" / engine).glob("*.*"))
         sources = {path if f.suffix == ".yaml" else path.with_name(f.name): f for f in found}
     elif arguments.example:
-        examples = {path.stem: path for path in sorted(bundle().glob("config/gallery/*.yaml"))}
+        examples = {path.stem: path for path in sorted(bundle().glob("config/studies/*.yaml"))}
         if arguments.example not in examples:
             raise StudyError(
-                f"there is no example '{arguments.example}'. The gallery has {', '.join(examples)}."
+                f"there is no example '{arguments.example}'. There are argon, {', '.join(examples)}."
             )
         sources = {path: (example := examples[arguments.example])}
         inputs = sorted(set(example.parent.glob(f"{example.stem}.*")) - {example})

@@ -3,8 +3,9 @@
 import itertools
 import mmap
 import shutil
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -14,7 +15,40 @@ import numpy as np
 from ergostep.engines.source import Reader, open_bytes
 
 MAGIC = (-55555).to_bytes(4, "big", signed=True)
-_ROWS = 4096
+_ROWS, _MOST_BLOCKS = 4096, 10_000
+
+
+def _frames(file: Any) -> Iterator[Any]:
+    """pyedr makes room for whatever counts a frame states, so those of a damaged one are
+    checked."""
+    from pyedr.pyedr import Block, Frame
+
+    def require(sound: bool) -> None:
+        if not sound:
+            raise ValueError("a frame's header is damaged")
+
+    class CheckedBlock(Block):
+        def add_subblocks(self, count: int) -> None:
+            require(0 <= count <= _MOST_BLOCKS)
+            super().add_subblocks(count)
+
+    class CheckedFrame(Frame):
+        def add_blocks(self, count: int) -> None:
+            require(0 <= count <= _MOST_BLOCKS and self.nre in (0, file.nre))
+            self.block = [CheckedBlock() for _ in range(count)]
+
+    for number in itertools.count(1):
+        file.frame = CheckedFrame()
+        try:
+            with redirect_stdout(None):
+                file.do_enx()
+        except EOFError:
+            return
+        except (AssertionError, AttributeError, RuntimeError, ValueError):
+            raise ValueError(
+                f"frame {number} is damaged; `gmx eneconv` can save those before it"
+            ) from None
+        yield file.frame
 
 
 class EnergyFile(Reader):
@@ -25,9 +59,8 @@ class EnergyFile(Reader):
         with self._opened() as file:
             self.names = ["Step", "Time (ps)", *(term.name for term in file.nms)]
             self.units = {i: term.unit for i, term in enumerate(file.nms, 2) if term.unit}
-            self.step = next(
-                (frame.dt for frame in itertools.islice(file, 3) if frame.dt > 0), None
-            )
+            first = itertools.islice(_frames(file), 3)
+            self.step = next((frame.dt for frame in first if 0 < frame.dt < np.inf), None)
         self.numeric = [True] * len(self.names)
 
     @contextmanager
@@ -45,12 +78,15 @@ class EnergyFile(Reader):
             ) as data:
                 file = EDRFile.__new__(EDRFile)
                 file.data = GMX_Unpacker(data)
-                file.do_enxnms()
+                with warnings.catch_warnings(action="ignore"):
+                    file.do_enxnms()
                 yield file
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         with self._opened() as file:
-            rows = ([self._value(frame, i) for i in columns] for frame in file if frame.ener)
+            rows = (
+                [self._value(frame, i) for i in columns] for frame in _frames(file) if frame.ener
+            )
             while chunk := list(itertools.islice(rows, _ROWS)):
                 yield np.array(chunk, float)
 

@@ -9,8 +9,10 @@ entry by entry, and a scalar stands for itself in every entry. `loops.py` has th
 """
 
 import math
+import threading
 import zlib
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
@@ -24,6 +26,23 @@ from ergostep.formula.parser import FormulaError
 REGROUPING = ("pack", "take", "entry", "sum", "scatter", "largest")
 """The operations that do not go entry by entry."""
 JUMPS = ("sign", "less", "coin", "floor", "where", "atan2")
+
+
+class _Effort(threading.local):
+    left = math.inf
+
+
+_effort = _Effort()
+
+
+@contextmanager
+def at_most(operations: int) -> Iterator[None]:
+    """Raises FormulaError once this many have been built, which bounds the time to build them."""
+    before, _effort.left = _effort.left, operations
+    try:
+        yield
+    finally:
+        _effort.left = before
 
 
 class Expr:
@@ -45,6 +64,12 @@ class Expr:
     def __new__(
         cls, op: str, args: tuple["Expr", ...] = (), value: Any = None, length: int | None = None
     ) -> "Expr":
+        _effort.left -= 1
+        if _effort.left < 0:
+            raise FormulaError(
+                "its derivatives couple too many coordinates to write out. Use an explicit scheme, "
+                "such as euler or heun, or a smaller model."
+            )
         if op not in REGROUPING:
             length = length or next((arg.length for arg in args if arg.length), None)
         self = cls._all.get((op, args, value, length))

@@ -13,6 +13,8 @@ from ergostep.model.sde import Model, affordable_points
 from ergostep.model.space import Clock, Coordinate
 
 _POINTS = 1024
+# Denominators times coordinates. Past this, a sample of the denominators stands for all.
+_SEARCHES = 8192
 
 
 class StartError(FormulaError):
@@ -77,9 +79,9 @@ class Checker:
         if not poles and not self.model.parts:
             # A branch of `where` may well keep clear of its poles.
             guarded = {e for e in walk([expr]) if e.op == "where"}
-            for inner in walk([expr], guarded):
-                if (denominator := _denominator(inner)) is not None and not denominator.length:
-                    self._refuse_zero(denominator)
+            found = [d for e in walk([expr], guarded) if (d := _denominator(e)) and not d.length]
+            for denominator in found[:: 1 + len(found) * self.model.dimension // _SEARCHES]:
+                self._refuse_zero(denominator)
         if not finite[0]:
             raise StartError(
                 f"is not finite at the start, {self.model.describe(points[:, 0], [expr])}, though "

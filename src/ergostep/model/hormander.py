@@ -56,7 +56,7 @@ def check_hormander(model: Model) -> Hormander:
         return Hormander(None, _UNDECIDED)
     # Time is in the model's own unit, so that fields of every depth are of a size.
     rate = model.units.rate
-    noise = [tuple(column.get(i, ZERO) / rate**0.5 for i in range(d)) for column in model.diffusion]
+    noise = [tuple(c[i] / rate**0.5 if i in c else ZERO for i in range(d)) for c in model.diffusion]
     margin, _ = _least_margin(model, noise)
     if margin > _DEGENERATE:
         return Hormander(

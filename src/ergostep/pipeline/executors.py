@@ -88,7 +88,9 @@ class Slurm(slurm.Executor):
         async for _ in super().check_active_jobs(active_jobs):
             pass
         waiting = [info for info in active_jobs if info.external_jobid not in self._ended]
-        states = None
+        states, quickest = None, self.workflow.executor_settings.init_seconds_before_status_checks
+        if len(waiting) < len(active_jobs):
+            self.next_seconds_between_status_checks = quickest
         if waiting and not (self._submitted_job_clusters or self.array_jobs):
             states, _ = await query_job_status(query_job_status_squeue(self.run_uuid), self.logger)
         for info in waiting:
@@ -96,11 +98,9 @@ class Slurm(slurm.Executor):
             # Twice running, since a job that Slurm requeues is seen so for a moment.
             lost = state in ("GONE", "PREEMPTED")
             self._missed[info.external_jobid] = (self._missed[info.external_jobid] + 1) * lost
+            if lost:
+                self.next_seconds_between_status_checks = quickest
             if self._missed[info.external_jobid] < 2:
-                if lost:
-                    self.next_seconds_between_status_checks = min(
-                        self.next_seconds_between_status_checks, 10
-                    )
                 yield info
             elif all(Path(path).exists() for path in info.job.output):
                 self.report_job_success(info)
@@ -123,7 +123,12 @@ class Slurm(slurm.Executor):
                 "Its log "
                 f"is {(info.aux or {}).get('slurm_logfile')}. {advice.format(rule=rule)}"
             )
-        self.logger.warning(text, extra={CLUSTER_FAILURE: job.jobid})
+        self.logger.warning(
+            text,
+            extra={
+                CLUSTER_FAILURE: [each.jobid for each in (job.jobs if job.is_group() else [job])]
+            },
+        )
         super().report_job_error(info, msg, **details)
 
     def cancel_jobs(self, active_jobs: list[Any]) -> None:

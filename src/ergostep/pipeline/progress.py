@@ -88,7 +88,7 @@ class Progress(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         event, fields = str(getattr(record, "event", "")), vars(record)
         if CLUSTER_FAILURE in fields:
-            self._of_cluster[fields[CLUSTER_FAILURE]] = record.getMessage()
+            self._of_cluster |= dict.fromkeys(fields[CLUSTER_FAILURE], record.getMessage())
         elif event == "job_started":
             self.each_start()
         elif event == "job_info":
@@ -121,7 +121,7 @@ class Progress(logging.Filter):
             if str(log).startswith("work/")
         ]
         texts = [path.read_text(errors="replace").strip() for path in paths if path.is_file()]
-        unexplained = self._of_cluster.get(fields.get("groupid") or fields.get("jobid")) or (
+        unexplained = self._of_cluster.get(jobs[0]["jobid"]) or (
             f"the job {jobs[0]['rule_name']} was killed, or could not write its log. If the "
             "disk or "
             "the memory is full, mend that. Then run the same command again to resume."

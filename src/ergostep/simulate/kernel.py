@@ -52,7 +52,7 @@ class Kernel:
     @property
     def seconds(self) -> float:
         """A rough time for one step of one replica, in a full batch on a recent processor."""
-        return self.cost * 2e-11
+        return max(self.cost, 1) * 2e-11
 
     @property
     def registers(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from ergostep import limits
 from ergostep.errors import suggest
 from ergostep.formula.evaluate import evaluate
-from ergostep.formula.expression import lift_roots, switches, walk
+from ergostep.formula.expression import at_most, lift_roots, switches, walk
 from ergostep.formula.parser import FormulaError
 from ergostep.model.sde import Model
 from ergostep.records import MethodKey
@@ -17,6 +17,9 @@ from ergostep.schemes.custom import OwnScheme, StageError, is_entrywise
 from ergostep.schemes.scheme import Method, NotApplicable, Scheme
 from ergostep.study.document import Document, Place
 from ergostep.study.schema import SchemeSpec, keyword
+
+# On the way to a step of the largest size allowed, up to this many times as much is built.
+_EFFORT = 12
 
 
 def resolve_methods(
@@ -42,7 +45,8 @@ def resolve_methods(
             )
         scheme = _scheme(document, place, spec, names)
         try:
-            method = _applied(scheme, model, spec)
+            with at_most(_EFFORT * limits.KERNEL_OPERATIONS):
+                method = _applied(scheme, model, spec)
         except StageError as error:
             raise document.error((*place, *error.keys), str(error)) from None
         except (NotApplicable, FormulaError) as error:

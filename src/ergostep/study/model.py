@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -280,9 +281,15 @@ class Builder:
         return tuple({i: part} for i, (size, part) in pairs if size is not ZERO)
 
     def _check_coefficients(self) -> None:
+        every = [expr for _, expr in self._coefficients]
+        if len(every) > _FEW_COORDINATES and _go_together(every):
+            # One by one only if there is a fault to find the place of.
+            with suppress(FormulaError):
+                return self.checker.require_function(pack(every), poles=self._poles)
         for place, expr in self._coefficients:
             with self.scope.at(*place):
                 self.checker.require_function(expr, poles=self._poles)
+        return None
 
     def _from_coefficients(self) -> Model:
         drift = self._field("drift", self.spec.drift or {}) + [ONE] * bool(self.spec.period)
@@ -428,15 +435,16 @@ class Builder:
     def _require_derivatives(self, derivatives: Sequence[Expr], key: str) -> None:
         with self.scope.at("model", key):
             try:
-                # All at once where they share loops.
-                for expr in [pack(derivatives)] if _share_loops(derivatives) else derivatives:
+                for expr in [pack(derivatives)] if _go_together(derivatives) else derivatives:
                     self.checker.require_function(expr, poles=self._poles)
             except FormulaError as error:
                 raise type(error)(f"has a derivative that {error}") from None
 
 
-def _share_loops(functions: Sequence[Expr]) -> bool:
-    return not any(f.length for f in functions) and any(e.length for e in walk(functions))
+def _go_together(functions: Sequence[Expr]) -> bool:
+    """Whether to check them all at once, since one by one would repeat what they share."""
+    shared = len(functions) > _FEW_COORDINATES or any(e.length for e in walk(functions))
+    return shared and not any(f.length for f in functions)
 
 
 def _root(value: float | Expr) -> Expr:

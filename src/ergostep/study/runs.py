@@ -132,6 +132,7 @@ def unsolved(study: ModelStudy) -> dict[str, Expr]:
     }
 
 
+@lru_cache(maxsize=64)
 def _uncontrolled(study: ModelStudy) -> dict[str, Expr]:
     return {
         name: o.function

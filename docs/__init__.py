@@ -1,0 +1,1 @@
+"""The manual's tools: its generated pages, its examples and its gallery."""
