@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: study paper test test-cluster test-browser test-engines test-pipeline torture fuzz docs gallery lint bench calibrate schema
+.PHONY: study paper test test-cluster test-browser test-engines test-pipeline test-manual torture fuzz docs gallery lint bench calibrate schema
 
 study: .venv/run.ready
 	$(BIN)/ergostep run $$(sed -n 's/^  - //p' config/config.yaml) --cores $(CORES)
@@ -61,6 +61,16 @@ calibrate: .venv/peers.ready
 
 schema: .venv/run.ready
 	$(BIN)/ergostep schema > config/study.schema.json
+	$(BIN)/python -m docs.generate
+
+docs: .venv/docs.ready
+	$(BIN)/sphinx-build --quiet --fail-on-warning --nitpicky --fresh-env docs site
+
+test-manual: .venv/docs.ready .venv/dev.ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m manual --numprocesses 2 --dist worksteal
+
+gallery: .venv/run.ready
+	$(BIN)/python -m docs.gallery
 
 .venv/run.ready: requirements/run.txt pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -28,4 +28,6 @@ seed: 1
 # burn_in: 20                 # time discarded first; chosen for you if left out
 # start: {x: 0}
 # control_variates: true      # a far smaller statistical error, with the same bias
+# couple: true                # one Brownian path for all steps, which sharpens their differences
+# tolerance: 1%               # gives the safe step. Without `time` and `steps`, the study plans itself
 # sweep: {tilt: [0.25, 0.5, 1]}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).parent
 # Each figure of the page names its source: ![text](figures/NAME.png "reports/STUDY/figures/...").
-FIGURE = re.compile(r'!\[[^]]*\]\((figures/\S+) "(reports/([^/]+)/[^"]+)"\)')
+FIGURE = re.compile(r'!\[[^]]*\]\((\S*figures/\S+) "(reports/([^/]+)/[^"]+)"\)')
 
 
 def main() -> None:

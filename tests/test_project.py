@@ -11,23 +11,9 @@ import yaml
 from packaging.requirements import Requirement
 
 import ergostep
-from ergostep import limits, tables
+from ergostep import tables
 from ergostep.commands.writing import schema_text
-from ergostep.records import RECORDS
 from ergostep.report.sheets import LAYOUTS
-from ergostep.schemes.catalogue import SCHEMES
-from ergostep.status import Cause
-from ergostep.study.schema import (
-    DataSpec,
-    EngineSpec,
-    FileSpec,
-    ModelSpec,
-    ObservableSpec,
-    SchemeSpec,
-    SeriesSpec,
-    SimulatorSpec,
-    StudySpec,
-)
 from tests.command import ROOT
 
 LAYERS = [
@@ -87,29 +73,6 @@ def test_shipped_studies_are_valid_and_match_the_schema(path):
     jsonschema.validate(data, schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(data | {"tme": 1}, schema)
-
-
-def test_the_manual_has_every_key_limit_scheme_and_column():
-    def missing(page, words):
-        text = (ROOT / "docs" / page).read_text()
-        return [word for word in words if word not in text]
-
-    sections = (StudySpec, ModelSpec, ObservableSpec, SchemeSpec)
-    assert not missing("study-file.md", [f"`{key}`" for s in sections for key in s.model_fields])
-    assert not missing("models.md", [f"`{key}`" for key in DataSpec.model_fields])
-    assert not missing(
-        "series.md",
-        [
-            f"`{key}`"
-            for s in (SeriesSpec, FileSpec, EngineSpec, SimulatorSpec)
-            for key in s.model_fields
-        ],
-    )
-    sizes = [value for name, value in vars(limits).items() if name.isupper()]
-    assert not missing("study-file.md", [f"{size:,}" for size in sizes])
-    assert not missing("schemes.md", [f"`{name}`" for name in SCHEMES])
-    columns = [c for name, record in RECORDS.items() for c in (name, *tables.schema(record).names)]
-    assert not missing("tables.md", [f"`{word}`" for word in (*columns, *(c.label for c in Cause))])
 
 
 def test_every_table_that_the_report_shows_has_a_status():

@@ -127,7 +127,10 @@ class Study:
             return in_memory(self.name, compute(self._file))
 
     def solve_poisson(self, formula: str) -> PoissonSolution:
-        """For an observable's name, or any formula. Raises RunError if no solution can be had."""
+        """The Poisson solution for an observable's name, or for any formula.
+
+        Raises RunError if none can be had.
+        """
         study = resolve(self._file)
         if not isinstance(study, ModelStudy):
             raise StudyError(f"{self.name}: lists series, and has no model to solve for.")
@@ -160,12 +163,13 @@ def _followed(command: list[str], progress: bool) -> tuple[int, str]:
 
 
 def load_study(path: str | Path) -> Study:
-    """Raises StudyError, naming the line and the fix, if the file is not a valid study."""
+    """A study from its file. Raises StudyError, naming the line and the fix, if it is not valid."""
     return Study(read_files([path])[0], Path(path).absolute())
 
 
 def build_study(name: str, settings: Mapping[str, Any]) -> Study:
-    """From the keys of a study file. Paths of series and data start from the current folder."""
+    """A study from the keys of a study file. Paths of series and data start from the current
+    folder."""
     if not isinstance(name, str):
         raise TypeError("build_study takes a name first, and then the settings")
     require_name(name, "build_study")

@@ -1,28 +1,54 @@
-"""Sizes past which a study is refused. The manual lists them."""
+"""Sizes past which a study is refused, before any job starts."""
 
 FILE_BYTES = 1_000_000
+"""Bytes in a study file."""
 YAML_VALUES = 100_000
+"""YAML values, with aliases expanded."""
 NESTING = 50
+"""Nesting, of YAML or of a formula."""
 FORMULA_CHARACTERS = 50_000
+"""Characters in a formula."""
 FORMULA_TERMS = 50_000
+"""Terms of all formulas, with short sums written out."""
 EXPONENT = 1_000
+"""The size of an exponent."""
 LOOP_LENGTH = 2_000_000
+"""Terms of one long sum, nested ones multiplied."""
 LOOP_TERMS = 50_000_000
+"""Operations in all long sums."""
 DATA_VALUES = 5_000_000
+"""Values in a data file."""
 DIMENSION = 100_000
+"""Coordinates."""
 WRITTEN_OUT_DIMENSION = 1_024
+"""Coordinates that are written out, and not kept as arrays."""
 GRID_DIMENSION = 3
+"""Coordinates of a grid. A larger model is not refused, but has other sources of a reference."""
 OBSERVABLES = 200
+"""Observables."""
 BINS = 200
+"""Bins in a histogram."""
 HISTOGRAMS = 8
+"""Histograms."""
 SCHEMES = 100
+"""Schemes."""
 MEMORIES = 5
+"""Values in a scheme's `memory`."""
 STAGES = 100
+"""Stages in a scheme."""
 STEPS = 200
+"""Step sizes."""
 SERIES_FILES = 10_000
+"""Files of series, or runs of a simulator."""
 SWEEP_POINTS = 1_000
+"""Points in a sweep."""
 KERNEL_OPERATIONS = 30_000
+"""Operations in one step, with a loop's counted once."""
 STEPS_PER_REPLICA = 10**15
+"""Steps in a replica."""
 REPLICAS = 10**8
+"""Replicas."""
 COUPLED_DRAWS = 1_000_000
+"""Gaussians that a coupled ladder's finest run draws in one of the largest steps."""
 JOBS = 100_000
+"""Simulation jobs."""

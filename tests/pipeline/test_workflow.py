@@ -99,7 +99,9 @@ def test_the_wheel_runs_the_manuals_example_in_an_empty_folder(tmp_path):
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path / "dist", cwd=ROOT)
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    (example,) = re.findall("```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+    example = "".join(
+        re.findall("```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+    )
     (tmp_path / "empty").mkdir()
     code = f"{example}\nfrom ergostep.pipeline.launch import bundle\nprint(bundle())"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

@@ -10,11 +10,12 @@ from ergostep.cli import main
 from ergostep.formula.arithmetic import Arithmetic
 from ergostep.formula.derivative import gradient
 from ergostep.formula.evaluate import evaluate
-from ergostep.formula.expression import symbol
-from ergostep.formula.parser import parse
+from ergostep.formula.expression import at_most, symbol
+from ergostep.formula.parser import FormulaError, parse
 from ergostep.model.smoothness import jump_status
 from ergostep.pipeline.jobs import Jobs
 from ergostep.records import AverageRow, ExactRow, ExtrapolationRow
+from ergostep.schemes.catalogue import SCHEMES
 from ergostep.status import OK, Cause
 from ergostep.study.load import read_files
 from tests.command import write
@@ -261,3 +262,15 @@ def test_a_branch_not_taken_does_no_harm_to_a_loops_gradient(text):
     )
     assert np.isfinite(written).all()
     assert looped == pytest.approx(written, rel=1e-10)
+
+
+@pytest.mark.parametrize(("count", "scheme"), [(1024, "leimkuhler_matthews"), (100, "taylor2")])
+def test_a_dense_model_is_built_with_bounded_effort(count, scheme):
+    model = {"kind": "overdamped", "state": {f"x[1..{count}]": "2*pi"}}
+    model["potential"] = f"cos(sum(x[i], i = 1..{count}))"
+    settings = {"model": model, "observables": {"a": "cos(x[1])"}, "steps": 0.1, "time": 1}
+    study = study_of(settings | {"schemes": [scheme, "platen2"]})
+    with at_most(40 * count**2 if scheme == "taylor2" else 200 * count):
+        assert len(study.methods[0].scheme.apply(study.model, "gaussian").chain.next_state) == count
+    with pytest.raises(FormulaError, match="couple too many"), at_most(count):
+        SCHEMES["split_step"].apply(study.model, "gaussian")

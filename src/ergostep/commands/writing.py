@@ -27,9 +27,8 @@ def init(arguments: Namespace) -> None:
     elif arguments.example:
         examples = {path.stem: path for path in sorted(bundle().glob("config/studies/*.yaml"))}
         if arguments.example not in examples:
-            raise StudyError(
-                f"there is no example '{arguments.example}'. There are argon, {', '.join(examples)}."
-            )
+            known = ", ".join(["argon", *examples])
+            raise StudyError(f"there is no example '{arguments.example}'. There are {known}.")
         sources = {path: (example := examples[arguments.example])}
         inputs = sorted(set(example.parent.glob(f"{example.stem}.*")) - {example})
         sources |= {path.with_name(file.name): file for file in inputs}

@@ -54,6 +54,11 @@ def check_hormander(model: Model) -> Hormander:
         if np.all(model.at(model.variances, model.sample(4))[: d - bool(model.period)] > 0):
             return Hormander(True, "elliptic: the noise acts in every direction", 0)
         return Hormander(None, _UNDECIDED)
+    own = [i for c in model.diffusion for i, g in c.items() if len(c) == 1 and g.op == "constant"]
+    if d > _MAX_DIMENSION and len(set(own)) == d:
+        return Hormander(
+            True, "elliptic: the noise acts in every direction at every point", 0, (1.0,)
+        )
     # Time is in the model's own unit, so that fields of every depth are of a size.
     rate = model.units.rate
     noise = [tuple(c[i] / rate**0.5 if i in c else ZERO for i in range(d)) for c in model.diffusion]

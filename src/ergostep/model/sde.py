@@ -152,13 +152,15 @@ class Model:
 
     def generator(self, functions: Sequence[Expr]) -> list[Expr]:
         """L phi = f . grad phi + a : hess phi / 2, for each function phi."""
-        results = []
-        for slopes in jacobian(functions, self.state):
-            terms = [self.drift[i] * slope for i, slope in slopes.items()]
-            for i, row in zip(slopes, jacobian(list(slopes.values()), self.state), strict=True):
-                terms += [self.covariance.get((i, j), ZERO) * e / 2 for j, e in row.items()]
-            results.append(total(terms))
-        return results
+        rows, a = jacobian(functions, self.state), self.covariance
+        terms = [[self.drift[i] * slope for i, slope in row.items()] for row in rows]
+        # Only the second derivatives that a meets: all of them would be d^3 in a dense model.
+        for i, pairs in itertools.groupby(sorted(a), key=lambda pair: pair[0]):
+            partners, users = [j for _, j in pairs], [k for k, row in enumerate(rows) if i in row]
+            seconds = jacobian([rows[k][i] for k in users], [self.state[j] for j in partners])
+            for k, second in zip(users, seconds, strict=True):
+                terms[k] += [a[i, partners[n]] * e / 2 for n, e in second.items()]
+        return list(map(total, terms))
 
     def ito_correction(self) -> list[Expr]:
         """The Ito drift less the Stratonovich drift: the sum of (g_k . grad) g_k / 2."""

@@ -304,9 +304,12 @@ def field_plot(
 ) -> Plot:
     x, y, values, density = (column(rows, name) for name in ("x", "y", kind, "density"))
     names = model.axes or ["x", "y"][: 2 - bool(np.isnan(y).all())]
+    kept = np.ones(len(x), bool)
     for line, period in zip((x, y), model.periods or (), strict=False):
-        line[:] = centred(line, density, period) if period else line
-    order = np.lexsort((y, x))
+        if period:
+            kept &= line < line.min() + period * (1 - 1e-9)  # The two ends are one place.
+            line[kept] = centred(line[kept], density[kept], period)
+    order = np.flatnonzero(kept)[np.lexsort((y[kept], x[kept]))]
     draw = partial(
         _field, kind, (x[order], y[order], values[order]), list(map(short, names)), short(title)
     )

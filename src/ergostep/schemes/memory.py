@@ -29,6 +29,8 @@ def without_memory(
     seen = {x: x + shift for x, shift in zip(state, shifts, strict=True)} | dict(memory)
     G = substitute(next_state, dict.fromkeys(draws, ZERO))
     moved, rests = [], substitute(G, dict.fromkeys(memory, ZERO))
+    parts = walk(rests, seen)
+    seen |= zip(parts, substitute(parts, seen), strict=True)  # Once, for all that they share.
     # Where the memory is merely added too, the two terms become one.
     for x, shift, rest, term in zip(state, shifts, rests, _added(G, memory), strict=True):
         if term is None or not (kept := _keeping(x, rest, seen)):

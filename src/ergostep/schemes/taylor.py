@@ -47,6 +47,8 @@ def _couplings(s: Stages) -> list[tuple[int, int]]:
     """The pairs j, k where noise j moves a coordinate that column k of g depends on."""
     columns, pairs = s.model.diffusion, []
     for k, column in enumerate(columns):
+        if all(entry.uniform for entry in column.values()):
+            continue
         used = {i for row in jacobian([*column.values()], s.model.state) for i in row}
         pairs += [(j, k) for j, mover in enumerate(columns) if not used.isdisjoint(mover)]
     return pairs

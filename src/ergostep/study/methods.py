@@ -19,7 +19,7 @@ from ergostep.study.document import Document, Place
 from ergostep.study.schema import SchemeSpec, keyword
 
 # On the way to a step of the largest size allowed, up to this many times as much is built.
-_EFFORT = 12
+_EFFORT = 25
 
 
 def resolve_methods(

@@ -149,7 +149,7 @@ class ModelSpec(Section):
     """The SDE dX = drift dt + diffusion dW."""
 
     state: dict[str, Extent] = Field(min_length=1)
-    """Each coordinate with its period, `real`, `positive` or [low, high]. `x[1..N]` is a family."""
+    """Each coordinate with its period, `real`, `positive` or [low, high]; `x[1..N]` is a family."""
     parameters: dict[str, Parameter] = {}
     """Named constants: numbers, lists, or data in files. A value may use other parameters."""
     definitions: dict[str, Formula] = {}
@@ -166,7 +166,7 @@ class ModelSpec(Section):
     kind: Annotated[Literal["overdamped", "langevin"], Keyword] | None = None
     """Dynamics in a `potential`, in place of `drift` and `diffusion`."""
     potential: Formula | None = None
-    """The potential energy."""
+    """The potential energy V, with `kind`. Only its gradient need be periodic."""
     force: dict[str, Formula] | None = None
     """For some or all positions, a force that is added to the potential's."""
     beta: ByPosition = "1"
@@ -187,6 +187,7 @@ class ObservableSpec(Section):
 
     shorthand = "formula"
     formula: Formula
+    """The function of the state, or the formula of means."""
     mean: Formula | None = None
     """Its known stationary mean, used where no reference can be computed."""
     psi: Formula | None = None
@@ -292,7 +293,9 @@ else:
 
 class CommonSpec(Section):
     tolerance: Tolerances | None = None
-    """The bias that you can accept: a number, a percentage, or one for each observable."""
+    """The bias that you can accept: a number, a percentage such as `1%`, or one for each
+    observable. It gives the safe step. In a study with no `time`, it is also the half-width to
+    reach."""
     histograms: Annotated[
         dict[str, HistogramSpec],
         BeforeValidator(
@@ -372,13 +375,15 @@ class SimulatorSpec(Section):
     threads: Count = Field(default=1, le=4096)
     """The cores of one run."""
     timeout: Positive | None = None
-    """The seconds after which a run counts as hung."""
+    """The seconds after which a run counts as hung. Left out, that is an hour in which none of its
+    files grew."""
 
 
 class EngineSpec(ColumnsSpec):
     """A study that runs another simulator."""
 
     simulator: SimulatorSpec
+    """The program, and its files."""
     observables: dict[str, str] = Field(min_length=1, max_length=limits.OBSERVABLES)
     """Each name, with a column or a formula of columns."""
     steps: Steps
@@ -395,6 +400,7 @@ class StudySpec(CommonSpec):
     """A study of a model."""
 
     model: ModelSpec
+    """The SDE."""
     observables: dict[str, ObservableSpec] = Field(min_length=1, max_length=limits.OBSERVABLES)
     """Each observable's name, with its formula."""
     schemes: Annotated[list[SchemeSpec], _one_or_more(SchemeSpec)] = Field(
@@ -404,20 +410,20 @@ class StudySpec(CommonSpec):
     steps: Steps | None = None
     """The step sizes. Three give an order and a checked extrapolation; four narrow its interval."""
     time: Positive | None = None
-    """The averaged time of each replica. Left out, the study plans its own runs to reach
-    `tolerance`."""
+    """The averaged time of each replica, rounded to whole steps. Left out, the study plans its
+    own runs to reach `tolerance`."""
     work_limit: Positive = 600
     """The most that a study may plan for itself, in rough seconds of one core."""
     couple: bool = False
     """Whether all steps share a Brownian path. Each must then be a whole multiple of the next."""
     replicas: Count = Field(default=64, le=limits.REPLICAS)
-    """The number of independent trajectories."""
+    """The number of independent trajectories. 1 is allowed, and 64 or more fill the vector unit."""
     start: dict[str, Formula] = {}
     """The starting point. Coordinates left out start at 0, or inside their walls."""
     seed: Whole = 0
     """The seed of all random streams."""
     reference: bool = True
-    """Whether to solve for the reference, the exact bias and the expansion on a grid."""
+    """Whether to solve for the reference, the exact bias and the expansion."""
     control_variates: bool = False
     """Whether to cancel most of the statistical error with psi. The bias is unchanged."""
     claims: Annotated[
