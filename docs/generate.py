@@ -151,15 +151,13 @@ def table_page() -> Iterator[str]:
     )
     yield (
         "The Parquet metadata key `ergostep` holds JSON with the format version "
-        f"({tables.FORMAT_VERSION}), "
-        "the study, the package version and the seed. Tables of version 1 lack some columns, "
-        "and open "
-        "as they are."
+        f"({tables.FORMAT_VERSION}), the study, the package version and the seed. Tables of "
+        "version 1 lack some columns, and open as they are."
     )
+    joined = ", ".join(f"`{name}`" for name in records.SWEEP_TABLES)
     yield (
-        f"A sweep joins {', '.join(f'`{name}`' for name in records.SWEEP_TABLES)} over its points, with "
-        "a column for each swept parameter first. One whose name is a column's already is called "
-        "`parameter_NAME`."
+        f"A sweep joins {joined} over its points, with a column for each swept parameter first. "
+        "One whose name is a column's already is called `parameter_NAME`."
     )
     first = ["extrapolation", "safe_step", "averages", "reference", "exact"]
     for name in dict.fromkeys([*first, *records.RECORDS]):

@@ -8,6 +8,8 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from scipy.signal import lfilter
 
@@ -177,3 +179,65 @@ def test_the_advised_step_is_seldom_too_large():
     missed, share = trial("LAMMPS's springs", 60)
     assert missed <= 0.05
     assert share > 0.8
+
+
+def log_of(tmp_path, *parts):
+    (tmp_path / "log").write_text("LAMMPS (29 Sep 2021)\nunits lj\n" + "".join(parts))
+    return open_series(tmp_path / "log")
+
+
+def thermo(first, last, set_up=False, header="Step Temp"):
+    rows = "".join(f"{step} {step / 7}\n" for step in range(first, last + 1, 10))
+    end = f"Loop time of 1 on 1 procs for {last - first} steps with 2 atoms\n\n"
+    return "Per MPI rank memory allocation\n" * set_up + f"{header}\n{rows}{end}"
+
+
+def steps_in(reader):
+    return sorted({*np.vstack(list(reader.rows([0])))[:, 0]})
+
+
+def test_runs_without_a_set_up_are_found(tmp_path):
+    start = "run 100\n", thermo(0, 100, True), "timestep 0.002# fs\n"
+    reader = log_of(tmp_path, *start, "run 200 pre no\n", thermo(100, 300))
+    assert (reader.step, steps_in(reader)) == (0.002, list(range(100, 301, 10)))
+    parts = thermo(100, 200, True), thermo(200, 300)
+    reader = log_of(tmp_path, *start, "run 200 pre no post no every 100 NULL\n", *parts)
+    assert steps_in(reader) == list(range(100, 301, 10))
+    with pytest.raises(StudyError, match="put `step` first"):
+        log_of(tmp_path, *start, "run 200 pre no\n", thermo(100, 300, header="Time Temp"))
+
+
+@pytest.mark.parametrize("command", ["read_restart r.rst", "fix 1 all dt/reset 1 NULL NULL 0.1"])
+def test_the_default_step_is_not_assumed_where_it_may_have_changed(tmp_path, command):
+    assert log_of(tmp_path, thermo(0, 100, True)).step == 0.005
+    assert log_of(tmp_path, f"{command}\n", thermo(0, 100, True)).step is None
+
+
+def test_numbers_that_cannot_be_told_apart_are_refused(tmp_path):
+    with pytest.raises(StudyError, match="fix print"):
+        steps_in(log_of(tmp_path, thermo(0, 100, True).replace("\n20 ", "\n20 64\n20 ")))
+    blocks = "0 2\n1 5\n2 6\n10 1\n1 5\n20 1\n1 7\n"
+    (tmp_path / "v").write_text(f"# TimeStep Number-of-rows\n# Row c_n\n{blocks}")
+    with pytest.raises(StudyError, match="fixed length"):
+        steps_in(open_series(tmp_path / "v"))
+
+
+def test_a_second_run_from_the_same_start_is_kept(averages_of):
+    text = table([0, *NOISE[:2000]]) + table([0, *NOISE[2000:]])
+    assert "starts again" in averages_of(text, burn_in=0)[0].note
+
+
+def test_times_in_another_unit_give_no_wrong_velocity(tmp_path):
+    (tmp_path / "a").write_text("Time[ns] x\n" + "".join(f"{i / 1e3} {i}\n" for i in range(99)))
+    series = {"series": {"file": "a", "step": 0.002}}
+    assert "another unit" in study_of(series, tmp_path).warnings[0]
+    with pytest.raises(StudyError, match="Give `interval`"):
+        study_of(series | {"observables": {"v": "velocity(x)"}}, tmp_path)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.parquet"])
+def test_binary_files_may_be_packed(tmp_path, name):
+    np.save(tmp_path / "a.npy", np.arange(5.0))
+    pq.write_table(pa.table({"x": np.arange(5.0)}), tmp_path / "a.parquet")
+    (tmp_path / "a.gz").write_bytes(gzip.compress((tmp_path / name).read_bytes()))
+    assert steps_in(open_series(tmp_path / "a.gz")) == [0, 1, 2, 3, 4]

@@ -75,6 +75,12 @@ def test_a_hung_run_is_killed_with_its_children(tmp_path):
     assert not status.exists() or "zombie" in status.read_text()
 
 
+def test_an_engine_killed_under_a_script_is_no_unstable_step(tmp_path):
+    (tmp_path / "run.sh").write_text("sh -c 'kill -9 $$'\nexit $?\n")
+    with pytest.raises(RunError, match="killed from outside"):
+        made(settings(tmp_path, command="sh run.sh {step}", inputs="run.sh"), tmp_path)
+
+
 def test_when_nothing_works_the_engine_is_quoted(tmp_path):
     with pytest.raises(RunError, match="lost atoms"):
         with_outputs(made(settings(tmp_path) | {"steps": 0.8}, tmp_path), tmp_path)

@@ -52,6 +52,8 @@ rule run_simulator:
     resources:
         mem_mb=lambda wildcards, attempt: attempt * 2000 * engine_run(wildcards).threads,
         runtime=engine_runtime,
+        # Snakemake caps `threads` at the cores of the machine that submits.
+        cpus_per_task=lambda wildcards: engine_run(wildcards).threads,
     params:
         run=engine_run,
     script:

@@ -10,7 +10,7 @@ observables:
   energy: PotEng
   pressure: Press
 steps: [0.04, 0.02, 0.015, 0.01]
-time: 300
+time: 1000
 burn_in: 10
 order: 2
 tolerance: {energy: 1%, pressure: 0.2}

@@ -7,10 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ergostep.engines.source import Reader
+from ergostep.engines.source import Reader, unpacked
 from ergostep.errors import StudyError
 
 _CHUNK_VALUES = 1_000_000
+
+
+def _map(path: Path) -> np.ndarray:
+    return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
 class NumpyFile(Reader):
@@ -18,7 +22,8 @@ class NumpyFile(Reader):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        array = self._map()
+        with unpacked(path) as plain:
+            array = _map(plain)
         if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
             raise StudyError(f"{path}: has shape {array.shape}. Save a row for each sample.")
         if array.ndim == 2 and array.shape[1] > max(len(array), 1000):
@@ -26,9 +31,6 @@ class NumpyFile(Reader):
         self._count = len(array)
         self.names = list(array.dtype.names or [""] * (array.shape[1] if array.ndim == 2 else 1))
         self.numeric = [self._column(array, i).dtype.kind in "fiub" for i in range(len(self.names))]
-
-    def _map(self) -> np.ndarray:
-        return np.load(self.path, mmap_mode="r", allow_pickle=False)
 
     @staticmethod
     def _column(array: np.ndarray, i: int) -> np.ndarray:
@@ -38,10 +40,11 @@ class NumpyFile(Reader):
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         size = max(1, _CHUNK_VALUES // len(self.names))
-        for first in range(0, self._count, size):
-            # Mapped anew each time, so that pages already read are released.
-            part = self._map()[first : first + size]
-            yield np.column_stack([self._column(part, i) for i in columns]).astype(float)
+        with unpacked(self.path) as plain:
+            for first in range(0, self._count, size):
+                # Mapped anew each time, so that pages already read are released.
+                part = _map(plain)[first : first + size]
+                yield np.column_stack([self._column(part, i) for i in columns]).astype(float)
 
 
 class ParquetFile(Reader):
@@ -49,7 +52,7 @@ class ParquetFile(Reader):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        with path.open("rb") as file:
+        with unpacked(path) as plain, plain.open("rb") as file:
             schema = pq.read_schema(file)
         self.names = list(schema.names)
         tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean
@@ -57,7 +60,7 @@ class ParquetFile(Reader):
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         names = [self.names[i] for i in columns]
-        with self.path.open("rb") as file:
+        with unpacked(self.path) as plain, plain.open("rb") as file:
             reader = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
             for batch in reader.iter_batches(columns=sorted(set(names)), use_threads=False):
                 arrays = [batch[name].to_numpy(zero_copy_only=False) for name in names]

@@ -47,7 +47,7 @@ def _spacing(values: np.ndarray, slack: float, share: float) -> float | None:
     # Rounded times have rises that differ in the last digit, and whose mean is right.
     exact = np.abs(rises - usual) <= 1e-4 * usual
     kept = exact if exact.mean() > 0.9 else near
-    return float(f"{rises[kept].mean():.8g}") if near.mean() >= share else None
+    return float(f"{rises[kept].mean():.8g}") if near.any() and near.mean() >= share else None
 
 
 def find_clock(reader: Reader) -> Clock:
@@ -91,6 +91,12 @@ def find_clock(reader: Reader) -> Clock:
     )
 
 
+def _differ(rows: np.ndarray, first: np.ndarray) -> bool:
+    """Two runs from one start share their first row, so that alone does not tell."""
+    count = min(len(rows), len(first))
+    return bool(np.any(rows[:count, 1:] != first[:count, 1:]))
+
+
 class Timeline:
     """Passes on each moment once. A chunk's first column is the clock."""
 
@@ -106,7 +112,7 @@ class Timeline:
         """`skipped` is a stretch of time to leave out first, in usual spacings."""
         for values in chunks:
             if self._first is None:
-                self._first, rises = values[0].copy(), np.diff(values[:_HEAD, 0])
+                self._first, rises = values[:3].copy(), np.diff(values[:_HEAD, 0])
                 self.spacing = _spacing(values[:_HEAD, 0], 0.55, 0) or 0.0
                 self.spacing = self.spacing or float(
                     rises[rises > 0].mean() if np.any(rises > 0) else 1.0
@@ -114,8 +120,8 @@ class Timeline:
                 self._latest = self._previous = values[0, 0] - self.spacing
             # A clock that goes back to its start, with other values, belongs to a further run.
             t = values[:, 0]
-            back = (np.diff(t, prepend=self._previous) < 0) & (t <= self._first[0])
-            resets = [k for k in np.flatnonzero(back) if np.any(values[k, 1:] != self._first[1:])]
+            back = (np.diff(t, prepend=self._previous) < 0) & (t <= self._first[0, 0])
+            resets = [k for k in np.flatnonzero(back) if _differ(values[k:], self._first)]
             self._previous = t[-1]
             for k, part in enumerate(np.split(values, resets)):
                 if k:

@@ -2,17 +2,15 @@
 
 import itertools
 import mmap
-import shutil
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 
-from ergostep.engines.source import Reader, open_bytes
+from ergostep.engines.source import Reader, unpacked
 
 MAGIC = (-55555).to_bytes(4, "big", signed=True)
 _ROWS, _MOST_BLOCKS = 4096, 10_000
@@ -68,14 +66,8 @@ class EnergyFile(Reader):
         """pyedr would read the whole file into memory, so it is given a map of it."""
         from pyedr.pyedr import EDRFile, GMX_Unpacker
 
-        with self.path.open("rb") as raw, TemporaryFile() as unpacked:
-            if packed := raw.read(4) != MAGIC:
-                with open_bytes(self.path) as source:
-                    shutil.copyfileobj(source, unpacked)
-                unpacked.flush()
-            with mmap.mmap(
-                (unpacked if packed else raw).fileno(), 0, access=mmap.ACCESS_READ
-            ) as data:
+        with unpacked(self.path) as plain, plain.open("rb") as raw:
+            with mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data:
                 file = EDRFile.__new__(EDRFile)
                 file.data = GMX_Unpacker(data)
                 with warnings.catch_warnings(action="ignore"):

@@ -18,8 +18,9 @@ from ergostep.engines.source import Reader, open_text, pieces
 from ergostep.errors import StudyError
 
 _MARK = re.compile(
-    r"\n[ \t]*(?=[PMLETtumr])(Per MPI rank memory|Memory usage per processor|Loop time of|ERROR"
-    r"|Time step\s*:|timestep\s|units\s|minimize\s|run\s)([^\n]*)"
+    r"\n[ \t]*(?=[PMLETStumrfk-])(Per MPI rank memory|Memory usage per processor|Loop time of|ERROR"
+    r"|Time step\s*:|timestep\s|units\s|minimize\s|run\s|read_restart\s|fix\s+\S+\s+\S+\s+dt/reset"
+    r"|(?P<header>Step |-{4,} Step |keywords:))([^\n]*)"
 )
 _BEGINS = ("Per MPI rank memory", "Memory usage per processor")
 _DEFAULT_STEPS = {"lj": 0.005, "real": 1.0, "metal": 0.001, "si": 1e-8, "cgs": 1e-8}
@@ -43,32 +44,44 @@ class _Run:
     stop: int | None = None
     steps: int | None = None
     error: str | None = None
+    in_parts: bool = False
+    """`run ... every` prints each part as a run of its own."""
+    headless: bool = False
+    """Only its end was found."""
 
 
 @lru_cache(maxsize=64)
 def _runs(path: Path, version: object) -> list[_Run]:
     runs: list[_Run] = []
-    step, units, minimises, before = None, None, False, 0
+    step, units, minimises, every, joining, before = None, None, False, False, False, 0
     with open_text(path) as file:
         for piece in pieces(file):
             text, position = f"\n{piece}", 0
             for match in _MARK.finditer(text):
                 before, position = before + text.count("\n", position, match.start()), match.start()
-                mark, word = match[1].strip(), next(iter(match[2].split()), "")
-                if runs and runs[-1].stop is None and mark in ("Loop time of", "ERROR", *_BEGINS):
-                    runs[-1].stop, steps = before, re.search(r"for (\d+) steps", match[2])
+                mark, words = match[1].strip(), match[3].partition("#")[0].split() or [""]
+                is_open = bool(runs) and runs[-1].stop is None
+                if is_open and mark in ("Loop time of", "ERROR", *_BEGINS):
+                    runs[-1].stop, steps = before, re.search(r"for (\d+) steps", match[3])
                     runs[-1].steps = int(steps[1]) if steps else None
                     runs[-1].error = match[0].strip() if mark == "ERROR" else None
-                if mark in _BEGINS:
-                    runs.append(_Run(before + 1, step, units, minimises))
-                elif mark == "units" and word in _DEFAULT_STEPS:
-                    units, step = word, _DEFAULT_STEPS[word]
+                elif runs and mark == "Loop time of":
+                    runs.append(_Run(before, step, units, minimises, before, headless=True))
+                # `pre no` skips the set-up and its line on memory, so a header begins a run too.
+                if mark in _BEGINS or (match["header"] and runs and not is_open):
+                    if joining and runs[-1].step == step:
+                        runs[-1].stop, runs[-1].in_parts = None, True
+                    else:
+                        runs.append(_Run(before + (mark in _BEGINS), step, units, minimises))
+                    joining = every
+                elif mark == "units" and words[0] in _DEFAULT_STEPS:
+                    units, step = words[0], _DEFAULT_STEPS[words[0]]
                 elif mark in ("run", "minimize"):
-                    minimises = mark == "minimize"
-                elif mark.lower().startswith("time") and re.fullmatch(
-                    r"[\d.]+(e[-+]?\d+)?", word, re.I
-                ):
-                    step = float(word)
+                    minimises, every, joining = mark == "minimize", "every" in words, False
+                elif mark.startswith(("read_restart", "fix")):
+                    step = None
+                elif mark.lower().startswith("time") and 0 < (_number(words[0]) or 0) < np.inf:
+                    step = float(words[0])
             before += text.count("\n", position) - 1
     return runs
 
@@ -95,6 +108,11 @@ class LammpsLog(Reader):
         self.runs = [runs[run - (run > 0)]] if isinstance(run, int) else moving[0 if run else -1 :]
         if len({r.step for r in self.runs}) > 1:
             raise StudyError(f"{path}: its runs have different steps. List it once for each `run`.")
+        if lost := next((r for r in self.runs if r.headless), None):
+            raise StudyError(
+                f"{path}, line {lost.first + 1}: a run ends here whose header was not found. With "
+                "`pre no`, put `step` first in thermo_style. Or choose another run with `run`."
+            )
         which = "all" if run == "all" else f"run {runs.index(self.runs[0]) + 1}"
         if len(runs) > 1 and run is None:
             self.notes.append(
@@ -165,7 +183,19 @@ class LammpsLog(Reader):
                     lines = [
                         line[5:].translate(_YAML) for line in lines if line.startswith("  - [")
                     ]
-                yield _rows(lines, len(names), places)
+                rows = _rows(lines, len(names), [0, *places])
+                if names[0] == "Step" and not (run.minimises or run.in_parts):
+                    self._require_one_source(rows)
+                yield rows[:, 1:]
+
+    def _require_one_source(self, rows: np.ndarray) -> None:
+        for k in np.flatnonzero(np.diff(rows[:, 0]) <= 0):
+            if not np.array_equal(rows[k], rows[k + 1], equal_nan=True):
+                raise StudyError(
+                    f"{self.path}: near step {rows[k, 0]:.0f}, other lines of numbers are mixed "
+                    "with the thermo rows, as from `fix print`. Delete them, or give that fix "
+                    "`screen no`."
+                )
 
 
 def _as_rows(stretches: Iterator[list[str]]) -> Iterator[list[str]]:
@@ -229,6 +259,14 @@ class VectorAverages(Reader):
                 if line.endswith("\n") and line.strip() and line[0] != "#"
             )
             blocks = zip(*[lines] * (1 + self._count), strict=False)
-            rows = ([head[0], *(x for row in rest for x in row[1:])] for head, *rest in blocks)
+            rows = (self._joined(head, rest) for head, *rest in blocks)
             while chunk := list(itertools.islice(rows, 1 + 200_000 // len(self.names))):
                 yield np.array(chunk, float)[:, columns]
+
+    def _joined(self, head: list[str], rows: list[list[str]]) -> list[str]:
+        if head[1:] != [str(self._count)]:
+            raise StudyError(
+                f"{self.path}: the block of step {head[0][:20]} has not {self._count} rows, as the "
+                "first has, so rows cannot be followed in time. Write a vector of fixed length."
+            )
+        return [head[0], *(x for row in rows for x in row[1:])]

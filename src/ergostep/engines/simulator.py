@@ -140,7 +140,8 @@ def _command(
                 _kill_group(process)
     finally:
         process.kill()
-    if -process.returncode in (*STOPS, signal.SIGKILL):
+    # A shell gives the signal that ended its child as 128 more.
+    if {-process.returncode, process.returncode - 128} & {*STOPS, signal.SIGKILL}:
         raise RunError(f"{words[0]} was killed from outside. Run the same command again to resume.")
     return f"{words[0]} ended with status {process.returncode}" if process.returncode else None
 

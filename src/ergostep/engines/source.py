@@ -2,10 +2,14 @@
 
 import bz2
 import gzip
+import io
 import lzma
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import IO, Any
 
 import numpy as np
@@ -23,6 +27,17 @@ def open_bytes(path: Path, mode: str = "rb", **options: Any) -> IO[Any]:
     return next((f for mark, f in _PACKED.items() if magic.startswith(mark)), open)(
         path, mode, **options
     )
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """For formats that are not read from front to back."""
+    with open_bytes(path) as source, NamedTemporaryFile() as copy:
+        if not isinstance(source, io.BufferedReader):
+            shutil.copyfileobj(source, copy)
+            copy.flush()
+            path = Path(copy.name)
+        yield path
 
 
 def open_text(path: Path) -> IO[str]:

@@ -25,7 +25,7 @@ from ergostep.pipeline.nursery import Nursery, named
 
 _ADVICE = {
     "TIMEOUT": (
-        "Finished work is kept. Give the jobs more time, as with `-- --set-resources "
+        "Finished jobs are kept. Give the jobs more time, as with `-- --set-resources "
         "{rule}:runtime=MINUTES`, or make them shorter with --shard-seconds."
     ),
     "OUT_OF_MEMORY": "Give it more memory, as with `-- --set-resources {rule}:mem_mb=MEGABYTES`.",
@@ -67,6 +67,11 @@ def _run(nursery: Nursery, script: str, job: object) -> None:
         raise SpawnedJobError
 
 
+def _cancel(which: str) -> None:
+    with suppress(OSError, subprocess.SubprocessError):
+        subprocess.run(["scancel", which], timeout=20, capture_output=True)
+
+
 class Slurm(slurm.Executor):
     """The plugin waits for ever for a job that is preempted or that leaves the queue between two
     polls, and forgets all jobs when a poll fails."""
@@ -92,7 +97,8 @@ class Slurm(slurm.Executor):
         if len(waiting) < len(active_jobs):
             self.next_seconds_between_status_checks = quickest
         if waiting and not (self._submitted_job_clusters or self.array_jobs):
-            states, _ = await query_job_status(query_job_status_squeue(self.run_uuid), self.logger)
+            query = f"{query_job_status_squeue(self.run_uuid)} --all"  # Hidden partitions too.
+            states, _ = await query_job_status(query, self.logger)
         for info in waiting:
             state = "RUNNING" if states is None else states.get(info.external_jobid, "GONE")
             # Twice running, since a job that Slurm requeues is seen so for a moment.
@@ -105,6 +111,7 @@ class Slurm(slurm.Executor):
             elif all(Path(path).exists() for path in info.job.output):
                 self.report_job_success(info)
             else:
+                _cancel(info.external_jobid)
                 self.report_job_error(info, msg=f"SLURM status is: '{state}'. ")
 
     def report_job_success(self, info: Any) -> None:
@@ -116,7 +123,7 @@ class Slurm(slurm.Executor):
         job, text = info.job, (msg or "").partition("\n")[0]
         if state := re.search(r"status is: '(\w+)", text):
             rule = min(job.rules)
-            advice = _ADVICE.get(state[1], "Finished work is kept. Run the same command again.")
+            advice = _ADVICE.get(state[1], "Finished jobs are kept. Run the same command again.")
             how = "left the queue unfinished" if state[1] == "GONE" else f"ended as {state[1]}"
             text = (
                 f"Slurm's job {info.external_jobid} ({rule}) {how}, at attempt {job.attempt}. "
@@ -134,8 +141,7 @@ class Slurm(slurm.Executor):
     def cancel_jobs(self, active_jobs: list[Any]) -> None:
         """By name too, since a job that is being submitted or polled is not in the list."""
         self._job_submission_executor.shutdown(cancel_futures=True)
-        with suppress(OSError, subprocess.SubprocessError):
-            subprocess.run(["scancel", f"--name={self.run_uuid}"], timeout=20, capture_output=True)
+        _cancel(f"--name={self.run_uuid}")
         super().cancel_jobs(active_jobs)
 
     async def sleep(self) -> None:

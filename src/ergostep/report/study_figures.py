@@ -185,6 +185,15 @@ class Figures:
                 label=short(key.label),
                 **style,
             )
+            flagged = [row for row in rows if not row.status.trusted]
+            axes.plot(
+                column(flagged, "step"),
+                column(flagged, "mean"),
+                linestyle="",
+                markerfacecolor="white",
+                zorder=3,
+                **style,
+            )
             if limit.powers_source:
                 steps = np.linspace(0, max(r.step for r in rows if r.std_error > 0), 60)
                 powers, coefficients = limit.powers or [], limit.coefficients or []

@@ -91,6 +91,15 @@ def with_files(study: SeriesStudy, opened: Sequence[Opened]) -> SeriesStudy:
             raise document.error(file.place, str(error)) from None
         step, key = steps.setdefault(f"{step:.6e}", step), MethodKey(file.entry.scheme, "unknown")
         interval = file.entry.interval or _own_interval(file, step) or step
+        if interval < 0.99 * step and not file.entry.interval:
+            message = (
+                f"the rows of {file.reader.path.name} are {interval:g} apart, which is less than "
+                f"the step {step:g}, so its times are in another unit. Give `interval`, the time "
+                "between rows, in the step's unit."
+            )
+            if columns.rates or any("green_kubo" in text for text in texts.values()):
+                raise document.error(file.place, message)
+            warnings, interval = [*warnings[:4], f"T{message[1:]} The step is used for it."], step
         files.append(SeriesFile(file.reader.path, key, step, interval, places, file.entry.run))
     plain = table.plain
     finest = [
