@@ -198,7 +198,7 @@ def steps_in(reader):
 
 def test_runs_without_a_set_up_are_found(tmp_path):
     start = "run 100\n", thermo(0, 100, True), "timestep 0.002# fs\n"
-    reader = log_of(tmp_path, *start, "run 200 pre no\n", thermo(100, 300))
+    reader = log_of(tmp_path, *start, "run 200 pre no\n", thermo(100, 300), "Step two\n")
     assert (reader.step, steps_in(reader)) == (0.002, list(range(100, 301, 10)))
     parts = thermo(100, 200, True), thermo(200, 300)
     reader = log_of(tmp_path, *start, "run 200 pre no post no every 100 NULL\n", *parts)

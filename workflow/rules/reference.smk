@@ -48,7 +48,9 @@ rule collect_biases:
     input:
         stamp=stamp("study"),
         solved=solved(),
-        methods=lambda wildcards: parts(entry(wildcards).methods, "exact", "expansion", "conditions"),
+        methods=lambda wildcards: parts(
+            entry(wildcards).methods, "exact", "expansion", "conditions"
+        ),
     output:
         tables("exact", "expansion", "conditions"),
     log:

@@ -66,13 +66,16 @@ class EnergyFile(Reader):
         """pyedr would read the whole file into memory, so it is given a map of it."""
         from pyedr.pyedr import EDRFile, GMX_Unpacker
 
-        with unpacked(self.path) as plain, plain.open("rb") as raw:
-            with mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data:
-                file = EDRFile.__new__(EDRFile)
-                file.data = GMX_Unpacker(data)
-                with warnings.catch_warnings(action="ignore"):
-                    file.do_enxnms()
-                yield file
+        with (
+            unpacked(self.path) as plain,
+            plain.open("rb") as raw,
+            mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data,
+        ):
+            file = EDRFile.__new__(EDRFile)
+            file.data = GMX_Unpacker(data)
+            with warnings.catch_warnings(action="ignore"):
+                file.do_enxnms()
+            yield file
 
     def chunks(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         with self._opened() as file:

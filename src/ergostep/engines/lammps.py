@@ -54,6 +54,8 @@ class _Run:
 def _runs(path: Path, version: object) -> list[_Run]:
     runs: list[_Run] = []
     step, units, minimises, every, joining, before = None, None, False, False, False, 0
+    # `pre no` skips the set-up and its line on memory, and then a header begins the run.
+    bare: bool | None = None
     with open_text(path) as file:
         for piece in pieces(file):
             text, position = f"\n{piece}", 0
@@ -67,17 +69,19 @@ def _runs(path: Path, version: object) -> list[_Run]:
                     runs[-1].error = match[0].strip() if mark == "ERROR" else None
                 elif runs and mark == "Loop time of":
                     runs.append(_Run(before, step, units, minimises, before, headless=True))
-                # `pre no` skips the set-up and its line on memory, so a header begins a run too.
-                if mark in _BEGINS or (match["header"] and runs and not is_open):
+                if mark in _BEGINS or (
+                    match["header"] and runs and not is_open and bare is not False
+                ):
                     if joining and runs[-1].step == step:
                         runs[-1].stop, runs[-1].in_parts = None, True
                     else:
                         runs.append(_Run(before + (mark in _BEGINS), step, units, minimises))
-                    joining = every
+                    joining, bare = every, bare and every
                 elif mark == "units" and words[0] in _DEFAULT_STEPS:
                     units, step = words[0], _DEFAULT_STEPS[words[0]]
                 elif mark in ("run", "minimize"):
                     minimises, every, joining = mark == "minimize", "every" in words, False
+                    bare = "pre" in words
                 elif mark.startswith(("read_restart", "fix")):
                     step = None
                 elif mark.lower().startswith("time") and 0 < (_number(words[0]) or 0) < np.inf:

@@ -8,12 +8,12 @@ CAPTIONS = {
     ),
     "extrapolation": (
         "Simulated averages with their intervals, and the fitted curves that carry them to step 0. "
-        "The estimates stand side by side left of 0, and their intervals include truncation."
+        "The estimates stand side by side left of 0, and their intervals include truncation. "
+        "A hollow point is a flagged average."
     ),
     "trace": (
-        "Means over short blocks along the runs of the first scheme: of the first file at "
-        "each step, or "
-        "over the replicas. The shaded burn-in is discarded. After it there should be no trend."
+        "Means over short blocks along the runs of the first scheme: of the first file at each step, "
+        "or over the replicas. The shaded burn-in is discarded. After it there should be no trend."
     ),
     "blocking": (
         "Standard error against block length, at each scheme's smallest step. It is sound where "
