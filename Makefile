@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: study paper test test-cluster test-browser test-engines test-pipeline test-manual torture fuzz docs gallery lint bench calibrate schema
+.PHONY: study paper test test-cluster test-browser test-engines test-pipeline test-seeds test-manual torture fuzz docs gallery lint bench calibrate schema
 
 study: .venv/run.ready
 	$(BIN)/ergostep run $$(sed -n 's/^  - //p' config/config.yaml) --cores $(CORES)
@@ -16,6 +16,9 @@ test: .venv/dev.ready
 
 test-pipeline: .venv/dev.ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m pipeline --numprocesses 2 --dist worksteal
+
+test-seeds: .venv/dev.ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m seeds --numprocesses 2 --dist worksteal
 
 torture: .venv/dev.ready
 	$(BIN)/python -m tests.torture

@@ -17,6 +17,7 @@ def plan(tmp_path, settings, tolerance):
     return main(["plan", str(tmp_path / "a.yaml"), "--tolerance", str(tolerance)])
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize("reference", [True, False])
 def test_the_error_achieved(tmp_path, cache, reference):
     assert plan(tmp_path, cosine(schemes=["euler"], reference=reference), 2e-3) == 0

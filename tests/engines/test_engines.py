@@ -214,8 +214,9 @@ def test_the_default_step_is_not_assumed_where_it_may_have_changed(tmp_path, com
 
 
 def test_numbers_that_cannot_be_told_apart_are_refused(tmp_path):
+    mixed = log_of(tmp_path, thermo(0, 100, True).replace("\n20 ", "\n20 64\n20 "))
     with pytest.raises(StudyError, match="fix print"):
-        steps_in(log_of(tmp_path, thermo(0, 100, True).replace("\n20 ", "\n20 64\n20 ")))
+        list(mixed.rows([1]))
     blocks = "0 2\n1 5\n2 6\n10 1\n1 5\n20 1\n1 7\n"
     (tmp_path / "v").write_text(f"# TimeStep Number-of-rows\n# Row c_n\n{blocks}")
     with pytest.raises(StudyError, match="fixed length"):

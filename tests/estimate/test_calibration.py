@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks.calibrate import CASES, repeat
 
+pytestmark = pytest.mark.seeds
+
 SEEDS = 100
 
 

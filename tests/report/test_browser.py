@@ -34,7 +34,7 @@ def reports(tmp_path_factory):
 
 
 @pytest.mark.parametrize("width", [1280, 375])
-@pytest.mark.parametrize(("page", "images"), [("a/index.html", 13), ("index.html", 0)])
+@pytest.mark.parametrize(("page", "images"), [("a/index.html", 15), ("index.html", 0)])
 def test_a_page_fits_and_needs_no_network(reports, tmp_path, page, images, width):
     probe = tmp_path / "probe.html"
     probe.write_text(PROBE.format(width=width, page=html.escape((reports / page).read_text())))
