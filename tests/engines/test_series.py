@@ -25,6 +25,7 @@ FILES = {
     "wide.tsv": text("\t").replace("\n", "\r\n").encode("utf-16"),
     "german.csv": text(";").replace(".", ",").encode(),
     "titled.csv": b"Run 7 of 21 December\n\n" + CLEAN.replace("\n5.0,", "\n\n,\n5.0,").encode(),
+    "units.csv": text(",", "time,energy\n-,-\n").encode(),
     "cut.csv": CLEAN.encode() + b"2000.0,0.12",
     "columns.dat": text("   ", "# fix 1\n# time energy\n").encode(),
     "gromacs.xvg": text(" ", '# gmx\n@ title "E"\n@ s0 legend "energy"\n').encode(),
@@ -62,6 +63,12 @@ def test_binary_files_give_the_clean_result(average_of, tmp_path):
 def test_a_bad_row_is_named(average_of, row):
     with pytest.raises(StudyError, match=r"bad\.csv, line 52"):
         average_of("bad.csv", CLEAN.replace("\n5.0,", f"\n{row}\n5.0,").encode())
+
+
+@pytest.mark.parametrize("row", [",1", "n/a,1"])
+def test_a_bad_first_row_is_not_taken_for_the_header(average_of, row):
+    with pytest.raises(StudyError, match=r"bad\.csv, line 2"):
+        average_of("bad.csv", text(",", f"time,energy\n{row}\n").encode(), "time")
 
 
 def test_a_spreadsheets_error_is_not_a_comment(average_of):

@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import shutil
 
@@ -40,7 +41,8 @@ def test_a_page_fits_and_needs_no_network(reports, tmp_path, page, images, width
     probe.write_text(PROBE.format(width=width, page=html.escape((reports / page).read_text())))
     shown = run(
         shutil.which("chromium") or "google-chrome",
-        *("--headless", "--no-sandbox", "--disable-gpu", "--no-first-run"),
+        *("--headless", "--disable-gpu", "--no-first-run"),
+        *["--no-sandbox"] * (os.geteuid() == 0),  # As root, it does not start otherwise.
         *("--disable-background-networking", "--disable-component-update"),
         *("--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"),
         *("--dump-dom", probe.as_uri()),

@@ -79,6 +79,10 @@ def detect_layout(path: Path, lines: Sequence[str]) -> Layout:
         return not is_blank(line) and (2 * sum(found) > sum(numeric) or (found[0] and numeric[0]))
 
     first = next(i for i, line in enumerate(lines) if is_row(line))
+    if delimiter and first > 1 and not is_blank(lines[first - 1]):
+        # Under a header, a line that is half numbers is a damaged row too.
+        above, last = (_numeric(split(line, delimiter)) for line in lines[first - 2 : first])
+        first -= len(above) == len(last) == len(numeric) and any(last) and not any(above)
     names, header = _names(lines[:first], delimiter, len(numeric))
     numbers = [field for row in rows for field in row if _NUMBER.fullmatch(field)]
     commas = [field for field in numbers if "," in field]
@@ -133,7 +137,9 @@ def _names(above: Sequence[str], delimiter: str | None, count: int) -> tuple[lis
         text = _header_text(line)
         for mark in dict.fromkeys([delimiter, None, "\t"]):
             fields = split(text, mark)
-            fields += [""] * (len(fields) == count - 1 and mark is not None)
+            fields += [""] * (
+                len(fields) == count - 1 and mark is not None and mark in (delimiter, *text)
+            )
             units = all(re.fullmatch(r"[\[(].*[\])]|[-=]*", field) for field in fields)
             if len(fields) == count and not units and not line.startswith("#! SET"):
                 return fields, line.strip()

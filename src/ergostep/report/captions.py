@@ -12,7 +12,8 @@ CAPTIONS = {
         "A hollow point is a flagged average."
     ),
     "trace": (
-        "Means over short blocks along the runs of the first scheme: of the first file at each step, "
+        "Means over short blocks along the runs of the first scheme: of the first file at "
+        "each step, "
         "or over the replicas. The shaded burn-in is discarded. After it there should be no trend."
     ),
     "blocking": (

@@ -209,10 +209,8 @@ class Sheet:
     def remarks(self) -> list[str]:
         """The full text of one status for each cause, and any notes."""
         statuses = {row.status.cause: str(row.status) for row in self.rows if row.status != OK}
-        return [
-            *statuses.values(),
-            *dict.fromkeys(filter(None, (getattr(row, "note", None) for row in self.rows))),
-        ]
+        notes = dict.fromkeys(filter(None, (getattr(row, "note", None) for row in self.rows)))
+        return [*statuses.values(), *(f"Note: {note}" for note in notes)]
 
     @cached_property
     def files(self) -> dict[str, str]:
