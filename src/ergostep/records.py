@@ -22,6 +22,11 @@ class MethodKey(NamedTuple):
         plain = self.noise in ("gaussian", "unknown")
         return self.scheme if plain else f"{self.scheme}, {self.noise}"
 
+    @property
+    def nameless(self) -> bool:
+        """Of series whose integrator was given no name, so that sentences leave it out."""
+        return self.scheme == "external"
+
 
 RECORDS: dict[str, type["Row"]] = {}
 """Each table's record, by the table's name."""

@@ -34,6 +34,12 @@ def test_autoregressive_series(coefficient):
     assert np.mean(errors) == pytest.approx(2**-8.5 / (1 - coefficient), rel=0.07)
 
 
+@pytest.mark.parametrize(("times", "least", "most"), [(20, 0.98, 1), (300, 0, 0.08)])
+def test_a_series_is_too_short_by_its_correlation_times(times, least, most):
+    found = [of_series(autoregressive(math.exp(-times / 1024), seed, 1024)) for seed in range(300)]
+    assert least <= np.mean([a.status != OK for a in found]) <= most
+
+
 def test_an_offset_changes_only_the_mean():
     values = autoregressive(0.9, 0)
     plain, moved = of_series(values).estimate, of_series(values + 1e6).estimate

@@ -9,7 +9,8 @@ import pytest
 
 from benchmarks.inline import study_of
 from ergostep.records import AverageRow, ReferenceRow, TraceRow
-from ergostep.report.answer import answers
+from ergostep.report.answer import answers, sentence
+from ergostep.report.comparison import comparison, known_biases
 from ergostep.report.latex import latex
 from ergostep.report.numbers import solved, with_error
 from ergostep.report.sheets import Sheet
@@ -101,3 +102,18 @@ def test_the_trace_shows_the_transient_in_the_burn_in(tables_of):
     assert rows[0].mean > 10
     assert all(row.discarded == (row.time < 20) for row in rows)
     assert max(abs(row.mean) for row in rows if not row.discarded) < 0.5
+
+
+def test_a_known_bias_is_stated_for_one_scheme(tables_of):
+    model = {"kind": "overdamped", "state": {"x": "real"}, "potential": "x^2/2"}
+    settings = {"model": model, "observables": {"a": "x^2"}, "steps": [0.2, 0.1], "time": 20}
+    tables = tables_of(settings | {"schemes": "euler"})
+    assert list(known_biases(tables)) == [
+        "The bias in a is, to leading order, 0.5 step with euler."
+    ]
+    assert comparison(tables, "a")[1][0][:3] == ["euler", "1", "0.5 step"]
+
+
+def test_a_sentence_leaves_a_files_name_as_it_is():
+    assert sentence("cu_1.log has 2 runs") == "cu_1.log has 2 runs."
+    assert sentence("diverged: at once") == "Diverged: at once."

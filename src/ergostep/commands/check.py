@@ -128,5 +128,5 @@ def _show_work(study: ModelStudy, jobs: Jobs) -> None:
     seconds = max(study.replicas, 12) * sum(run.seconds for run in runs)
     print(
         f"Work: {plain(steps, 2)} steps in {len(jobs.shard_seconds):,} simulation jobs, roughly "
-        f"{duration(seconds)} of one core."
+        f"{duration(seconds)} of one core. Compiling, references and the report come on top."
     )

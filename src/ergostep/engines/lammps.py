@@ -120,7 +120,8 @@ class LammpsLog(Reader):
         which = "all" if run == "all" else f"run {runs.index(self.runs[0]) + 1}"
         if len(runs) > 1 and run is None:
             self.notes.append(
-                f"{path.name} has {len(runs)} runs, and {which} was read. `run` picks another"
+                f"{path.name} has {len(runs)} runs, and {which} was read. To choose, add a key "
+                "such as `run: -1` to the series"
             )
         last = self.runs[-1]
         self.step, self.failure = (

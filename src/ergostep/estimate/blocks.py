@@ -19,6 +19,8 @@ from scipy.special import chdtri, stdtrit
 MANY_REPLICAS = 32
 # Fewer uncorrelated blocks than this cannot show that they are uncorrelated.
 _FEWEST_BLOCKS = 64
+# Half as many will do, if blocks of half their length are correlated by less than this.
+_WEAK = 0.35
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,8 @@ def choose_blocking(curve: list[Blocking]) -> tuple[Blocking, bool]:
     for i, blocking in enumerate(tested):
         scores = np.array([later.significance for later in tested[i:]])
         if abs(scores[0]) < 2 and np.sum(scores**2) < chdtri(len(scores), 0.001):
-            if blocking.blocks >= _FEWEST_BLOCKS and blocking.per_replica >= 4:
+            weak = i > 0 and tested[i - 1].correlation < _WEAK
+            if blocking.blocks >= _FEWEST_BLOCKS / (1 + weak) and blocking.per_replica >= 4:
                 return curve[i + 2], True
             break
     return next((blocking for blocking in curve if blocking.blocks <= 8), curve[-1]), False

@@ -57,7 +57,7 @@ class Answer:
             return "every run failed"
         if self.row.std_error == 0:
             return "constant"
-        label = self.row.method.label
+        label = "the files" if self.row.method.nameless else self.row.method.label
         if isinstance(self.row, ExtrapolationRow) and self.row.powers_source == "pooled":
             return f"{label}, which has no bias, pooled over its steps"
         return (
@@ -119,8 +119,9 @@ def answers(tables: Tables) -> list[Answer]:
 
 
 def sentence(remark: Status | str) -> str:
+    """With a capital, unless it begins with a name such as a file's."""
     text = str(remark)
-    return f"{text[0].upper()}{text[1:]}."
+    return f"{text[0].upper() if text.split()[0].rstrip(':,').isalpha() else text[0]}{text[1:]}."
 
 
 _Flagged = AverageRow | ExtrapolationRow | BudgetRow
@@ -128,7 +129,7 @@ _Flagged = AverageRow | ExtrapolationRow | BudgetRow
 
 def _place(row: _Flagged) -> str:
     step = "" if isinstance(row, ExtrapolationRow) else f" at step {row.step:g}"
-    return f"{row.observable} with {row.method.label}{step}"
+    return row.observable + f" with {row.method.label}" * (not row.method.nameless) + step
 
 
 def warnings(tables: Tables) -> list[str]:

@@ -2,8 +2,8 @@
 
 CAPTIONS = {
     "bias": (
-        "Size of the bias against the step. Points are simulated, with one standard error; a "
-        "hollow point is within two of zero. Where they exist, solid lines join the exact biases "
+        "Size of the bias against the step. Points are simulated, with their intervals, which "
+        "reach zero for the faint ones. Where they exist, solid lines join the exact biases "
         "and dashed lines are the predicted expansion. Grey lines show the slope of each order."
     ),
     "extrapolation": (

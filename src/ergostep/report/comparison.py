@@ -2,8 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
-from ergostep.records import AverageRow, CostRow, DifferenceRow, ExpansionRow, ExtrapolationRow
+from ergostep.records import (
+    AverageRow,
+    CostRow,
+    DifferenceRow,
+    ExactRow,
+    ExpansionRow,
+    ExtrapolationRow,
+)
 from ergostep.report.adjusting import seconds_of
 from ergostep.report.answer import listing
 from ergostep.report.numbers import MISSING, duration, plain
@@ -12,7 +20,7 @@ from ergostep.study.runs import solved_psi, unsolved
 from ergostep.study.study import ModelStudy
 from ergostep.tables import Tables, grouped
 
-_LITTLE = 5
+_LITTLE, _SHOWN = 5, 4
 
 
 def ladder_seconds(tables: Tables, limit: ExtrapolationRow) -> float:
@@ -21,10 +29,10 @@ def ladder_seconds(tables: Tables, limit: ExtrapolationRow) -> float:
 
 
 def comparison(tables: Tables, observable: str) -> tuple[list[str], list[list[str]]]:
-    """A table's head and rows. It has no rows unless there are several schemes."""
+    """A table's head and rows. One scheme alone has a row only if its bias is known exactly."""
     limits = [row for row in tables(ExtrapolationRow, observable=observable) if row.std_error > 0]
     best = min(limits, key=lambda row: (not row.status.trusted, row.std_error), default=None)
-    if best is None or len(limits) < 2:
+    if best is None or (len(limits) < 2 and not _known_bias(tables, best)):
         return [], []
     half = (best.ci_high - best.ci_low) / 2
     head = [
@@ -50,19 +58,46 @@ def comparison(tables: Tables, observable: str) -> tuple[list[str], list[list[st
     return head[:columns], [row[:columns] for row in rows]
 
 
+def _term(coefficient: str, power: float) -> str:
+    return f"{coefficient} step" + f"^{power:g}" * (power != 1)
+
+
+def _known_bias(tables: Tables, limit: ExtrapolationRow) -> tuple[float, str] | None:
+    """The order and the leading term, from the expansion or else from the exact biases."""
+    if not limit.powers:
+        return None
+    own: dict[str, Any] = {"observable": limit.observable, "method": limit.method}
+    terms = tables(ExpansionRow, **own, power=limit.powers[0])
+    if terms and terms[0].status == OK:
+        return terms[0].power, _term(plain(terms[0].coefficient, 3), terms[0].power)
+    laws = [r for r in tables(ExactRow, **own) if r.status == OK and abs(r.bias) > 30 * r.error]
+    if len(laws) < 2 or laws[-2].bias * laws[-1].bias < 0:
+        return None
+    coarse, fine = laws[-2:]
+    slope = math.log(coarse.bias / fine.bias) / math.log(coarse.step / fine.step)
+    if (power := round(2 * slope) / 2) <= 0 or abs(slope - power) > 0.1:
+        return None
+    return power, "about " + _term(plain(fine.bias / fine.step**power, 2), power)
+
+
 def _leading(tables: Tables, limit: ExtrapolationRow) -> tuple[str, str]:
     if not (limit.powers and limit.coefficients):
         return "no bias", "0"
+    if known := _known_bias(tables, limit):
+        return f"{known[0]:g}", known[1]
     power = limit.powers[0]
-    terms = tables(ExpansionRow, observable=limit.observable, method=limit.method, power=power)
-    factor = " step" if power == 1 else f" step^{power:g}"
-    if terms and terms[0].status == OK:
-        return f"{power:g}", plain(terms[0].coefficient, 3) + factor
-    lost = math.isnan(limit.order)
-    return (
-        f"{power:g}",
-        "lost in the noise" if lost else f"about {plain(limit.coefficients[0], 2)}{factor}",
-    )
+    if math.isnan(limit.order):
+        return f"{power:g} ({limit.powers_source})", "lost in the noise"
+    return f"{power:g}", "about " + _term(plain(limit.coefficients[0], 2), power)
+
+
+def known_biases(tables: Tables) -> Iterator[str]:
+    """A sentence for each of the first observables."""
+    for name in tables.observables[:_SHOWN]:
+        limits = tables(ExtrapolationRow, observable=name)
+        terms = [f"{k[1]} with {r.method.label}" for r in limits if (k := _known_bias(tables, r))]
+        if terms:
+            yield f"The bias in {name} is, to leading order, {listing(terms)}."
 
 
 def savings(study: ModelStudy, tables: Tables) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Any
 from ergostep.errors import RunError
 from ergostep.records import ClaimRow, ExtrapolationRow, ReferenceRow
 from ergostep.report.answer import answers, tally, warnings
+from ergostep.report.comparison import known_biases
 from ergostep.report.ownership import is_our_page
 from ergostep.report.pages import write_page
 from ergostep.report.safe import safe_steps
@@ -26,7 +27,7 @@ def overview(results: Folder) -> dict[str, Any]:
             "summary": f"A sweep of {count} point{'s' * (count > 1)}.",
             "warnings": alerts,
         }
-    advice = list(safe_steps(tables))
+    advice = [*safe_steps(tables), *known_biases(tables)]
     return found | {"answers": answers(tables), "warnings": warnings(tables), "advice": advice}
 
 

@@ -1,13 +1,20 @@
 """Writing a page, in which all but markup is escaped."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from ergostep import __version__
 from ergostep.files import write_text
 from ergostep.report.literature import SOURCES
+
+
+def _prose(text: str) -> Markup:
+    """Escaped, with what stands between backticks set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text)))
 
 
 def markup(template: str, **context: Any) -> str:
@@ -18,6 +25,7 @@ def markup(template: str, **context: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["prose"] = _prose
     paper = SOURCES["Mattingly, Stuart and Tretyakov 2010"]
     return environment.get_template(template).render(version=__version__, paper=paper, **context)
 

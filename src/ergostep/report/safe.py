@@ -13,7 +13,7 @@ _SHOWN = 6
 def safe_steps(tables: Tables) -> Iterator[str]:
     methods = grouped(tables(SafeStepRow), "method")
     for (key,), rows in methods.items():
-        under = f" with {key.label}" * (len(methods) > 1 or key.scheme != "external")
+        under = f" with {key.label}" * (len(methods) > 1 or not key.nameless)
         if len(rows) > 1 and all(row.status.trusted for row in rows):
             least = min(row.step for row in rows)
             yield f"The largest safe step{under} for all observables together is {least:g}."

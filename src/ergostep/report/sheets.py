@@ -24,6 +24,7 @@ from ergostep.records import (
     Row,
     SafeStepRow,
 )
+from ergostep.report.answer import listing
 from ergostep.report.latex import latex
 from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
 from ergostep.status import OK
@@ -99,8 +100,9 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         },
     ),
     ConditionsRow: (
-        "Weak order on this model, from the moments of one step. The order of the stationary "
-        "bias can be higher.",
+        "Weak order p on this model: the moments of one step are right up to step^p. Every scheme "
+        "has a first moment that fails, at step^(p + 1). The stationary bias can be of "
+        "higher order.",
         _METHOD
         | {
             "declared order": _text("declared_order"),
@@ -209,8 +211,11 @@ class Sheet:
     def remarks(self) -> list[str]:
         """The full text of one status for each cause, and any notes."""
         statuses = {row.status.cause: str(row.status) for row in self.rows if row.status != OK}
-        notes = dict.fromkeys(filter(None, (getattr(row, "note", None) for row in self.rows)))
-        return [*statuses.values(), *(f"Note: {note}" for note in notes)]
+        notes: dict[str, dict[str, None]] = {}
+        for row in self.rows:
+            if note := getattr(row, "note", None):
+                notes.setdefault(note, {})[getattr(row, "observable", "all")] = None
+        return [*statuses.values(), *(f"For {listing(list(n))}: {t}" for t, n in notes.items())]
 
     @cached_property
     def files(self) -> dict[str, str]:

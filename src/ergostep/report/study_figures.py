@@ -95,7 +95,7 @@ class Figures:
         if (kept := kept[np.isfinite(kept)]).size and (room := 1.5 * np.ptp(kept)):
             low, high = axes.get_ylim()
             axes.set_ylim(max(low, kept.min() - room), min(high, kept.max() + room))
-        label = "" if every[0].method.scheme == "external" else f", {short(every[0].method.label)}"
+        label = "" if every[0].method.nameless else f", {short(every[0].method.label)}"
         axes.set(xlabel="time", ylabel="block mean", title=self.name + label)
 
     def _limit(self, key: MethodKey) -> float:
@@ -106,9 +106,10 @@ class Figures:
         for key, style in self.styles.items():
             rows, colour = self._of(AverageRow, key), style["color"]
             steps = column(rows, "step")
-            errors = np.hypot(column(rows, "std_error"), self.truth_error)
+            halves, own = column(rows, "ci_high") - column(rows, "mean"), column(rows, "std_error")
+            errors = halves * np.hypot(1, self.truth_error / np.where(own > 0, own, np.nan))
             sizes = np.abs(column(rows, "mean") - self._limit(key))
-            clear = sizes > 2 * errors
+            clear = sizes > errors
             axes.errorbar(
                 steps[clear],
                 sizes[clear],
@@ -122,7 +123,7 @@ class Figures:
                 sizes[~clear],
                 errors[~clear],
                 linestyle="",
-                markerfacecolor="white",
+                alpha=0.4,
                 elinewidth=0.5,
                 **style,
             )
@@ -161,6 +162,7 @@ class Figures:
             )
         if any(not math.isnan(r.bias) for r in self._all(ExactRow)):
             axes.plot([], [], color=GREY, linewidth=1, label="exact")
+        if any(stands_out(r.coefficient, r.error) for r in self._all(ExpansionRow)):
             axes.plot([], [], color=GREY, linewidth=0.9, linestyle=(0, (3, 3)), label="expansion")
         against = "extrapolation" if math.isnan(self.truth) else "reference"
         axes.set(

@@ -79,7 +79,9 @@ def _safe(
             if found.more < math.inf
             else "smaller steps"
         )
-        note = f"it may be as large as {found.likely:.2g}, and {more} would settle that"
+        note = f"steps up to {found.likely:.2g} may be safe too, and {more} would settle that"
+    if step < stable[-1].step:
+        note = "that is below the steps that were run" + (f", but {note}" if note else "")
     if found.step < stable[-1].step / 4:
         # So far below the data, the answer would rest on the declared order alone.
         text = (
