@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,18 @@ from benchmarks.table import show_header, show_row
 from ergostep.estimate.planning import cheapest_design
 from ergostep.stages.forecast import forecast_method
 
-_RING = "-sum(cos(x[mod(i, N) + 1] - x[i]) + 0.5*cos(x[i]), i = 1..N)"
+_RING = "-sum(cos(x[mod(i, N) + 1] - x[i]) + {}*cos(x[i]), i = 1..N)"
 _FIELD = "sum((x[mod(i, N) + 1] - x[i])^2/2 + x[i]^2/2 + x[i]^4/4, i = 1..N)"
 
 
-def rotors(count: int, kind: str = "overdamped", **changes: Any) -> dict[str, Any]:
+def rotors(
+    count: int, kind: str = "overdamped", pull: float = 0.5, **changes: Any
+) -> dict[str, Any]:
     model = {
         "kind": kind,
         "parameters": {"N": count},
         "state": {"x[1..N]": "2*pi"},
-        "potential": _RING,
+        "potential": _RING.format(pull),
     }
     return {
         "model": model,
@@ -63,7 +66,12 @@ def coupling() -> None:
     show_header(
         "The difference between two steps", "model", "steps", "less variance", "at equal time"
     )
-    for name, make in (("16 rotors in a field", rotors), ("a phi^4 chain of 16", field)):
+    cases: dict[str, Callable[..., dict[str, Any]]] = {
+        "16 rotors, field 0.5": rotors,
+        "16 rotors, field 1": partial(rotors, pull=1),
+        "a phi^4 chain of 16": field,
+    }
+    for name, make in cases.items():
         settings = make(16, steps=[0.05, 0.025], time=3000, replicas=256, burn_in=20)
         (plain, before), (coupled, after) = timed(settings), timed(settings | {"couple": True})
         variance = np.sum(plain.table("averages")["std_error"] ** 2)
@@ -80,7 +88,7 @@ def control_variates() -> None:
         "20 rotors with momenta, `baoab`": rotors(
             20, "langevin", schemes="baoab", steps=0.1, time=40_000
         ),
-        "logistic regression, `euler`": regression(steps=0.002, time=150),
+        "logistic regression, `euler`": regression(steps=0.002, time=300),
     }
     for name, settings in cases.items():
         settings |= {"replicas": 256, "burn_in": 500 * settings["steps"]}
@@ -161,16 +169,16 @@ def tolerance() -> None:
     )
     show_header("To a tolerance, with `heun`", *columns)
     cases = {
-        "16 rotors in a field": (
+        "16 rotors, field 0.5": (
             rotors(16),
-            1.5e-4,
+            7e-5,
             [0.4, 0.2, 0.1],
             _torque,
             lambda np, x: np.cos(x),
         ),
         "a phi^4 chain of 16": (
             field(16),
-            3e-5,
+            1.2e-5,
             [0.08, 0.04, 0.02],
             lambda np, x: np.roll(x, 1) + np.roll(x, -1) - 3 * x - x**3,
             lambda np, x: x * x,

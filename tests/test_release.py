@@ -98,6 +98,7 @@ def rerun(tmp_path_factory):
     return folder, before
 
 
+@pytest.mark.pipeline
 def test_a_rerun_keeps_the_simulations_the_numbers_and_the_columns(rerun):
     folder, before = rerun
     after = modified(folder, SHARDS)

@@ -105,6 +105,7 @@ def test_a_profile_is_used_only_when_asked(tmp_path, monkeypatch):
     assert executors == [None, "slurm"]
 
 
+@pytest.mark.pipeline
 def test_a_loaded_study_and_its_results_do_not_follow_later_changes(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     settings = cosine(steps=[0.2, 0.1], reference=False)

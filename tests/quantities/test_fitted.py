@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import inline
-from benchmarks.accuracy import field, rotors
+from benchmarks.accuracy import field, regression, rotors
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.polynomial import values_of
 from ergostep.quantities.fitted import fitted
@@ -89,3 +89,8 @@ def test_a_term_that_is_not_periodic_is_not_used():
         b for b in terms.of(*study.functions).values() if list(b) == [(terms.variables[0],) * 2]
     )
     assert np.isnan(terms.generated_at([square], study.model.sample(9))).all()
+
+
+def test_a_fit_too_large_for_a_kernel_falls_back_on_cheap_terms():
+    study = inline.study_of(regression(steps=0.002, time=1, control_variates=True))
+    assert len(study.fits["euler"]["m"]) > 4

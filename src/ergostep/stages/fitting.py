@@ -19,6 +19,8 @@ _MOST_QUANTITIES, _MOST_COORDINATES = 8, 5000
 _SAMPLES_A_BLOCK, _WORK = 8, 2e6
 # A fit must beat its cost by this factor, which covers the noise of the trial.
 _MARGIN = 1.4
+# A cheap term adds at most this share to the cost of a step.
+_CHEAP = 0.1
 
 _Fit = dict[str, dict[str, float]]
 
@@ -40,12 +42,21 @@ def fit_controls(study: ModelStudy, h: float, cache: Path | None) -> Fits:
     ]
     if not times:
         return {}
-    fit = _fit(study, trial, wanted, burn, max(1, round(float(np.median(times)) / 2)))
-    return {m.key.label: _paying(study, m, fit, trial, burn, plain) for m in study.methods}
+    fits = _fits(study, trial, wanted, burn, max(1, round(float(np.median(times)) / 2)))
+    return {
+        m.key.label: next(
+            filter(None, (_paying(study, m, fit, trial, burn, plain) for fit in fits)), {}
+        )
+        for m in study.methods
+    }
 
 
-def _fit(study: ModelStudy, trial: Trial, wanted: dict[str, Expr], burn: int, spacing: int) -> _Fit:
-    model, terms, fit = study.model, terms_of(study.model), dict[str, dict[str, float]]()
+def _fits(
+    study: ModelStudy, trial: Trial, wanted: dict[str, Expr], burn: int, spacing: int
+) -> list[_Fit]:
+    """From all terms, and then from the cheap ones alone, in case the first does not pay."""
+    model, terms = study.model, terms_of(study.model)
+    fits: dict[float, _Fit] = {math.inf: {}, _CHEAP: {}}
     blocks = int(np.clip(_WORK / (64 * _SAMPLES_A_BLOCK * work(model.drift)), 4, 24))
     states = trial.sample(burn, spacing, blocks * _SAMPLES_A_BLOCK)[1][: model.dimension]
     states = states.reshape(len(states), -1)
@@ -59,10 +70,13 @@ def _fit(study: ModelStudy, trial: Trial, wanted: dict[str, Expr], burn: int, sp
                 [model.at([phi], states), terms.generated_at(list(known.values()), states)]
             )
             means = rows.reshape(len(rows), -1, _SAMPLES_A_BLOCK).mean(axis=2)
-            costs = np.array(list(map(terms.cost, known.values())))
-            chosen = choose_terms(means[0], means[1:], costs / trial.run.kernel.cost)
-            fit[name] = {list(known)[k]: c for k, c in chosen.items()}
-    return {name: terms for name, terms in fit.items() if terms}
+            costs = np.array(list(map(terms.cost, known.values()))) / trial.run.kernel.cost
+            for most, fit in fits.items():
+                images = np.where(costs[:, None] <= most, means[1:], np.nan)
+                if chosen := choose_terms(means[0], images, costs):
+                    fit[name] = {list(known)[k]: c for k, c in chosen.items()}
+    full, cheap = fits.values()
+    return [full] if full == cheap else [full, cheap]
 
 
 def _paying(
