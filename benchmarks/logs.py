@@ -1,4 +1,4 @@
-"""Reading a LAMMPS log of 200,000 rows, beside lammps-logfile and the same rows as CSV."""
+"""Reading a LAMMPS log of 20,000 rows, beside lammps-logfile and the same rows as CSV."""
 
 import time
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from ergostep.records import AverageRow
 from ergostep.stages.series import write_series_averages
 from ergostep.tables import read_rows
 
-_ROWS, _NAMES = 200_000, "Step Temp E_pair E_mol TotEng Press"
+_ROWS, _NAMES = 20_000, "Step Temp E_pair E_mol TotEng Press"
 
 
 def _ours(path: Path) -> float:
@@ -57,7 +57,7 @@ def main() -> None:
             began = time.process_time()
             if not abs(read(path) - values[:, 2].mean()) < 1e-8:
                 raise SystemExit(f"{label}: the mean is wrong")
-            show_row([label, f"{time.process_time() - began:.2f}"])
+            show_row([label, f"{time.process_time() - began:.3f}"])
 
 
 if __name__ == "__main__":
