@@ -1,15 +1,15 @@
-"""Rows of numbers from a text file. NumPy parses clean stretches, and a plain loop the rest."""
+"""Rows of numbers from a text file. Clean stretches are parsed whole, and the rest line by line."""
 
 import io
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ergostep.engines.columns import parse_columns
 from ergostep.engines.layout import (
     SPREADSHEET_ERROR,
     detect_layout,
@@ -93,16 +93,7 @@ class TextFile(Reader):
             if layout.delimiter == "," or any("." in line for line in lines):
                 return None
             lines = [line.replace(",", ".") for line in lines]
-        # Every field has a type, so that NumPy refuses a row with too few or too many.
-        kinds = [(f"f{i}", "f8" if i in columns else "U1") for i in range(self._width)]
-        try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                rows = np.loadtxt(lines, kinds, delimiter=layout.delimiter, quotechar='"', ndmin=1)
-        except ValueError:
-            return None
-        values = np.column_stack([rows[f"f{i}"] for i in columns])
-        marked = any(mark in rows["f0"] for mark in "@%&") if 0 not in columns else False
-        return values if np.isfinite(values).all() and not marked else None
+        return parse_columns(lines, layout.delimiter, self._width, columns)
 
     def _parse_slowly(self, lines: list[str], columns: Sequence[int], first: int) -> np.ndarray:
         rows, numbers = [], []
