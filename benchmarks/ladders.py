@@ -38,6 +38,7 @@ _PLANNED = {key: _COSINE[key] for key in ("model", "observables")} | {
 }
 PLANNED = {
     "coupled": _PLANNED | {"tolerance": 0.004},
+    "coupled, `heun`": _PLANNED | {"tolerance": 0.003, "schemes": "heun"},
     "not coupled": _PLANNED | {"tolerance": 0.01, "couple": False},
 }
 _TRUSTED = "ok|bias lost|order lost|disagrees|tolerance not"
@@ -88,11 +89,11 @@ def main() -> None:
         show_header(title, "case", "variance saved", "differences", "step 0")
         for row in pool.map(partial(coupled_row, seeds), COUPLED):
             show_row(row)
-        title = f"Studies that stop by themselves, over {seeds // 2} seeds"
+        title = f"Studies that stop by themselves, over {seeds} seeds"
         show_header(
             title, "case", "flagged / covered", "within the tolerance", "half-width over tolerance"
         )
-        for row in pool.map(partial(planned_row, seeds // 2), PLANNED):
+        for row in pool.map(partial(planned_row, seeds), PLANNED):
             show_row(row)
 
 

@@ -45,6 +45,16 @@ def test_the_coarse_steps_get_most_of_the_replicas():
     assert replicas[0] > 3 * replicas[-1]
 
 
+@pytest.mark.parametrize("rate", [1, 30])
+def test_the_ladder_starts_well_inside_the_range_of_the_expansion(rate):
+    well = on_circle(f"-{rate}*sin(x)", f"sqrt({2 * rate})", "cos(x)")
+    _, results = limit_of(
+        {key: well[key] for key in ("model", "observables")}
+        | {"tolerance": 4e-3, "control_variates": False, "reference": False}
+    )
+    assert 0.1 < rate * results.table("averages")["step"].max() <= 0.6
+
+
 def test_stable_steps_are_found_in_any_units():
     steep = on_circle("-4e6*x^3", "sqrt(2e6)", "x^2", "real")
     limit, _ = limit_of(

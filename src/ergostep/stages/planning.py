@@ -28,6 +28,9 @@ from ergostep.tables import Memory, Tables
 _MOST_ROUNDS, _MOST_LEVELS, _PILOT_SECONDS = 8, 12, 3.0
 # With three, the truncation error would rest on the prior alone.
 _FEWEST_LEVELS = 4
+# The largest step, times the drift's fastest rate. Near 1 the bias leaves its expansion by an amount
+# that the ladder cannot show, and intervals cover too seldom.
+_TOP_STEP = 0.5
 # Aiming a little inside the tolerance usually spares a round.
 _AIM = 0.93
 # Of a forecast over this many seconds, the first round spends only a part, to forecast again.
@@ -54,8 +57,8 @@ def first_steps(study: ModelStudy, cache: Path | None) -> tuple[float, float]:
         trial, burn, _, states = found
         h = trial.run.step
         resolution = Resolution(method, h, states.reshape(len(states), -1))
-        rate = np.nanmax([0.25 / h, *map(resolution.fastest_rate, study.functions)])
-        tops.append(min(1 / rate, (study.model.period or math.inf) / 8))
+        rate = np.nanmax([_TOP_STEP / (4 * h), *map(resolution.fastest_rate, study.functions)])
+        tops.append(min(_TOP_STEP / rate, (study.model.period or math.inf) / 8))
         burn_ins.append(burn * h)
     unit = 10.0 ** math.floor(math.log10(top := min(tops)))
     top = _rounded(unit * max(k for k in (1, 1.6, 2, 3.2, 4, 6.4, 8) if k * unit <= top * 1.001))
