@@ -13,6 +13,7 @@ from benchmarks.inline import study_of
 from ergostep import StudyError
 from ergostep.estimate.derived import estimate, of_mean
 from ergostep.estimate.spectrum import choose_filter, terms
+from ergostep.estimate.stationarity import heavy_tail
 from ergostep.records import AverageRow, ExactRow, ExpansionRow, ExtrapolationRow, HistogramRow
 from ergostep.simulate.simulation import Simulation
 from ergostep.status import OK, Cause
@@ -96,6 +97,20 @@ def test_the_estimators_own_bias_is_removed():
     atoms = (of_mean(random.normal(size=(64, 1)), np.ones(1)) for _ in range(400))
     found = [estimate(derived, [atom], np.ones(1), 1.0, 0.0).estimate.mean for atom in atoms]
     assert abs(np.mean(found)) < 0.25 / 64
+
+
+@pytest.mark.parametrize(("width", "cause"), [(0.03, OK.cause), (3e-4, Cause.HEAVY_TAILS)])
+def test_a_difference_of_light_tailed_means_is_flagged_only_if_few_events_carry_it(width, cause):
+    """As for two paths that share their draws, and now and then part."""
+    derived, random = (
+        study_of(well({"a": "mean(x) - mean(x^2)"})).derived["a"],
+        np.random.default_rng(0),
+    )
+    common, counts = 1000 * random.normal(size=(1, 1024)), np.ones(1024)
+    apart = np.tanh(width * random.standard_cauchy((1, 1024)))
+    assert heavy_tail(apart)
+    atoms = [of_mean(common + apart, counts), of_mean(common, counts)]
+    assert estimate(derived, atoms, counts, 1.0, 0.0).status.cause is cause
 
 
 def test_the_window_of_many_short_runs_leaves_no_bias():

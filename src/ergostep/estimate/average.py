@@ -25,7 +25,7 @@ from ergostep.estimate.blocks import (
     deviations,
 )
 from ergostep.estimate.moments import Moments
-from ergostep.estimate.stationarity import heavy_tail, is_spreading
+from ergostep.estimate.stationarity import carried_by_few, heavy_tail, is_spreading
 from ergostep.status import OK, Cause, Status
 
 # A bias of half a standard error already lowers a 95% interval's coverage to 92%.
@@ -71,8 +71,13 @@ def average(
     burn_in: float = 0.0,
     theory: Theory | None = None,
     moments: Moments | None = None,
+    *,
+    has_variance: bool = False,
 ) -> Average:
-    """From `sums`, indexed [replica, block]. `moments` covers all replicas, if there are more."""
+    """From `sums`, indexed [replica, block]. `moments` covers all replicas, if there are more.
+
+    With `has_variance`, long tails are rare events, and do harm only if few of them were seen.
+    """
     mean, centred = deviations(sums, counts)
     curve = blocking_curve(sums, counts)
     if not curve:
@@ -101,7 +106,7 @@ def average(
     if not estimate.std_error > 1e-12 * np.abs(means).max():
         text = "all long blocks have one mean, as for a periodic signal, so there is no error bar"
         return Average(Estimate(mean, math.nan, 1), Status(Cause.NEVER_VARIED, text))
-    if shape := heavy_tail(means):
+    if (shape := heavy_tail(means)) and (not has_variance or carried_by_few(means)):
         status = Status(
             Cause.HEAVY_TAILS,
             f"a few large values carry the average, with a tail index of about {1 / shape:.2g}. "

@@ -17,6 +17,7 @@ import numpy as np
 from ergostep.estimate.average import Average, Theory, average
 from ergostep.estimate.blocks import Estimate, deviations
 from ergostep.estimate.spectrum import Filter, choose_filter, terms
+from ergostep.estimate.stationarity import heavy_tail
 from ergostep.quantities.derived import Derived
 from ergostep.status import OK, Cause, Status
 
@@ -99,7 +100,9 @@ def estimate(
         return Average(Estimate(value, error, 30), status, finite_time_bias=0.0)
 
     linear = not any(atom.least for atom in atoms)
-    found = average(y, counts, step, burn_in, theory)
+    # A sum of atoms has a variance if each has one.
+    light = not any(heavy_tail(atom.centred / counts) for atom in atoms)
+    found = average(y, counts, step, burn_in, theory, has_variance=light)
     if not linear:
         # Products of samples have long tails and no start of their own. Their means are tested.
         found = replace(found, status=OK, finite_time_bias=math.nan)

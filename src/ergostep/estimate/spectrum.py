@@ -26,8 +26,9 @@ from scipy.special import softmax
 # Periodogram values in the narrowest fit, counting every replica's.
 _FEWEST = 12
 _AGREEMENT, _BACK_OFF, _STRIDE = 1.5, 2, 1.3
-# Averaging the fits takes out part of their scatter. This share gives the measured coverage.
-_SCATTER = 0.5
+# Averaging the fits takes out part of their scatter. These shares give the measured coverage, for
+# one series and for many replicas.
+_SCATTER, _POOLED_SCATTER = 0.5, 0.7
 # With this many replicas, the spread of their means counts, and a finite run's bias is removed.
 _MANY = 8
 
@@ -171,6 +172,7 @@ def choose_filter(y: np.ndarray) -> Filter | None:
     error = math.sqrt(np.sum(slopes**2 / counts))
     # A rough fit strays by its own error, which says nothing of the sharp ones.
     sharp = softmax(np.log(shares + 1e-300) - 2 * np.log(errors))
-    scatter = _SCATTER * math.sqrt(sharp @ (logs - shares @ logs) ** 2)
+    kept = _SCATTER if first else _POOLED_SCATTER
+    scatter = kept * math.sqrt(sharp @ (logs - shares @ logs) ** 2)
     level = shares @ falls < (1.5 if first else 0.4)
     return Filter(weights, error, scatter, bool(level and math.hypot(error, scatter) < 0.25))

@@ -45,6 +45,12 @@ def heavy_tail(means: np.ndarray) -> float | None:
     return shape
 
 
+def carried_by_few(means: np.ndarray) -> bool:
+    """Whether a handful of blocks make up the variance, so that it is hardly measured."""
+    squares = (means / np.abs(means).max()) ** 2
+    return bool(squares.sum() ** 2 < _LEAST_TAIL * np.sum(squares**2))
+
+
 def _pareto_shape(means: np.ndarray, margin: float = 1.0) -> float | None:
     late = means[:, means.shape[1] // 4 :].ravel()  # A transient is no tail.
     sizes = np.sort(np.abs(late - np.median(late)))
