@@ -13,7 +13,6 @@ from benchmarks.inline import study_of
 from ergostep import StudyError
 from ergostep.estimate.derived import estimate, of_mean
 from ergostep.estimate.spectrum import choose_filter, terms
-from ergostep.estimate.stationarity import heavy_tail
 from ergostep.records import AverageRow, ExactRow, ExpansionRow, ExtrapolationRow, HistogramRow
 from ergostep.simulate.simulation import Simulation
 from ergostep.status import OK, Cause
@@ -99,18 +98,21 @@ def test_the_estimators_own_bias_is_removed():
     assert abs(np.mean(found)) < 0.25 / 64
 
 
-@pytest.mark.parametrize(("width", "cause"), [(0.03, OK.cause), (3e-4, Cause.HEAVY_TAILS)])
-def test_a_difference_of_light_tailed_means_is_flagged_only_if_few_events_carry_it(width, cause):
-    """As for two paths that share their draws, and now and then part."""
-    derived, random = (
-        study_of(well({"a": "mean(x) - mean(x^2)"})).derived["a"],
-        np.random.default_rng(0),
-    )
-    common, counts = 1000 * random.normal(size=(1, 1024)), np.ones(1024)
-    apart = np.tanh(width * random.standard_cauchy((1, 1024)))
-    assert heavy_tail(apart)
+def test_slips_between_a_responses_paths_are_no_heavy_tail(tables_of):
+    slope = {"a": "response(velocity(x), k)"}
+    settings = well(slope, "-cos(x) - k*x/4", "2*pi", steps=[0.25], time=16_000, burn_in=20)
+    for seed in range(10):
+        (row,) = tables_of(settings | {"replicas": 1, "seed": seed, "reference": False})(AverageRow)
+        assert row.status == OK
+
+
+def test_a_difference_that_a_few_events_carry_is_flagged():
+    derived = study_of(well({"a": "mean(x) - mean(x^2)"})).derived["a"]
+    random, counts = np.random.default_rng(0), np.ones(1024)
+    common = 1000 * random.normal(size=(1, 1024))
+    apart = np.tanh(3e-4 * random.standard_cauchy((1, 1024)))
     atoms = [of_mean(common + apart, counts), of_mean(common, counts)]
-    assert estimate(derived, atoms, counts, 1.0, 0.0).status.cause is cause
+    assert estimate(derived, atoms, counts, 1.0, 0.0).status.cause is Cause.HEAVY_TAILS
 
 
 def test_the_window_of_many_short_runs_leaves_no_bias():

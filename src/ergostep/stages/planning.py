@@ -28,8 +28,8 @@ from ergostep.tables import Memory, Tables
 _MOST_ROUNDS, _MOST_LEVELS, _PILOT_SECONDS = 8, 12, 3.0
 # With three, the truncation error would rest on the prior alone.
 _FEWEST_LEVELS = 4
-# The largest step, times the drift's fastest rate. Near 1 the bias leaves its expansion by an amount
-# that the ladder cannot show, and intervals cover too seldom.
+# The largest step, times the drift's fastest rate. Near 1 the bias leaves its expansion by an
+# amount that the ladder cannot show, and intervals cover too seldom.
 _TOP_STEP = 0.5
 # Aiming a little inside the tolerance usually spares a round.
 _AIM = 0.93
