@@ -166,3 +166,26 @@ def test_readers(tmp_path, name, data):
         study = inline.study_of({"series": entry}, tmp_path)
         inline.solve(study, folder := Memory())
         inline.estimate(study, folder, None)
+
+
+@pytest.mark.parametrize(("space", "start"), [("real", 1e308), (1e-320, 0), ([-1e308, 1e308], 0)])
+def test_lengths_at_the_ends_of_floating_point_are_refused(space, start):
+    model = cosine()["model"] | {"state": {"x": space}}
+    with pytest.raises(StudyError, match="Choose other units"):
+        ergostep.build_study("a", cosine(model=model, start={"x": start}))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("plumed", b"1.5 1 9", b"1.5 1e308 9", "line 6: a value"),
+        ("xvg", b"1.0 4 4", b"1.1e308 4 4", "line 5: a value"),
+        ("vector.txt", b"# Row ", b"# Row more ", "has not 3 columns"),
+    ],
+)
+def test_series_that_cannot_be_summed_are_refused(tmp_path, name, old, new, message):
+    (tmp_path / "a").write_bytes(SERIES[name].replace(old, new, 1))
+    with pytest.raises(StudyError, match=message):
+        inline.estimate(
+            inline.study_of({"series": {"file": "a", "step": 0.1}}, tmp_path), Memory(), None
+        )

@@ -123,7 +123,9 @@ def main():
     parser.add_argument("--stops", type=int, default=200, help="for each signal")
     stops = parser.parse_args().stops
     with TemporaryDirectory() as name, ThreadPoolExecutor(2) as pool:
-        each = partial(torture, Path(name), *undisturbed(Path(name)), (stops + 1) // 2)
+        expected, seconds = undisturbed(Path(name))
+        # Two at once take twice as long, and the stops must reach every stage.
+        each = partial(torture, Path(name), expected, 2 * seconds, (stops + 1) // 2)
         (first, a), (second, b) = pool.map(each, (1, 2))
     print(f"{dict(first + second)}. The slowest stop took {max(a, b):.1f} s.")
 

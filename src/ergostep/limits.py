@@ -24,6 +24,8 @@ WRITTEN_OUT_DIMENSION = 1_024
 """Coordinates that are written out, and not kept as arrays."""
 GRID_DIMENSION = 3
 """Coordinates of a grid. A larger model is not refused, but has other sources of a reference."""
+DECADES = 100
+"""Powers of ten from 1, in a period, an interval's width or a large start."""
 OBSERVABLES = 200
 """Observables."""
 BINS = 200

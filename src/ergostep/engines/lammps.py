@@ -250,6 +250,7 @@ class VectorAverages(Reader):
         if not found:
             raise StudyError(f"{path}: has no rows under its header.")
         self._count, values = int(found[2]), found[1].split()
+        self._width = 1 + len(values)
         self.names = [
             "TimeStep",
             *(f"{v}[{row}]" for row in range(1, self._count + 1) for v in values),
@@ -273,5 +274,10 @@ class VectorAverages(Reader):
             raise StudyError(
                 f"{self.path}: the block of step {head[0][:20]} has not {self._count} rows, as the "
                 "first has, so rows cannot be followed in time. Write a vector of fixed length."
+            )
+        if any(len(row) != self._width for row in rows):
+            raise StudyError(
+                f"{self.path}: a row of step {head[0][:20]} has not {self._width} columns, as the "
+                "header has. Mend it, or delete that step's lines."
             )
         return [head[0], *(x for row in rows for x in row[1:])]

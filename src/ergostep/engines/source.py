@@ -19,6 +19,8 @@ from ergostep.files import encoding_of
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _CHUNK_CHARACTERS, LONGEST_LINE = 2_000_000, 1_000_000
+# A larger sample counts as infinite, since its square would be.
+_LARGEST = 1e150
 
 
 def open_bytes(path: Path, mode: str = "rb", **options: Any) -> IO[Any]:
@@ -85,14 +87,14 @@ class Reader(ABC):
         """The finite rows. If none follows the first that is not, the run blew up there."""
         self._rows_before, broken = 0, None
         for values in self.chunks(columns):
-            finite = np.isfinite(values).all(axis=1)
+            finite = (np.abs(values) < (np.inf if strict else _LARGEST)).all(axis=1)
             end = 0 if broken else len(values) if finite.all() else int(np.argmin(finite))
             if end < len(values):
                 broken = broken or self.place(end)
                 if strict or finite[end:].any():
                     raise StudyError(
-                        f"{self.path}, {broken}: a value is missing or not a finite number. Mend "
-                        "it, or delete that row."
+                        f"{self.path}, {broken}: a value is missing or not a finite number"
+                        f"{'' if strict else f' below {_LARGEST:g}'}. Mend it, or delete that row."
                     )
                 self.failure = f"its values are not finite from {broken} on"
             if end:

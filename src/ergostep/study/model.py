@@ -48,6 +48,15 @@ Formulas = Callable[[str, Indices], Expr]
 """The expression under a key of a table, for these values of its index."""
 
 
+def _check_length(length: float) -> None:
+    """Squares of lengths, and their ratios, must stay within floating point."""
+    if not abs(np.log10(length)) <= limits.DECADES:
+        raise FormulaError(
+            f"has the size {length:.3g}, outside the range from 1e-{limits.DECADES} to "
+            f"1e{limits.DECADES}. Choose other units."
+        )
+
+
 class Builder:
     """Builds the model, and then any further function of its state.
 
@@ -134,10 +143,14 @@ class Builder:
             ends = list(map(self.scope.constant, extent))
             if len(ends) != 2 or not ends[0] < ends[1]:
                 raise FormulaError("is no interval. Write [low, high], with low below high.")
+            _check_length(ends[1] - ends[0])
             return Segment(*ends)
         if extent.casefold() == "positive" and extent not in self.scope.arithmetic.names:
             return Segment(0.0)
-        return Line() if extent.casefold() == "real" else Circle(self.scope.positive(extent))
+        if extent.casefold() == "real":
+            return Line()
+        _check_length(period := self.scope.positive(extent))
+        return Circle(period)
 
     def _lay_out(self, entrywise: bool, few: int) -> None:
         scope = self.scope
@@ -187,6 +200,7 @@ class Builder:
                     self.scope.constant(start[key], **indices),
                     False,
                 )
+                _check_length(float(np.abs(values[covered]).max(initial=1)))
                 for i in covered[
                     (values[covered] < low[covered]) | (values[covered] > high[covered])
                 ]:
