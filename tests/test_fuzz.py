@@ -8,7 +8,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import ergostep
@@ -95,6 +95,7 @@ def accepted_or_refused(settings):
     spoilt(formulas(["x", "y", "a", "i", "t"])),
     st.sampled_from(["potential", "observable", "start", "a"]),
 )
+@example("green_kubo(1e-320)", "observable")
 def test_formulas(text, place):
     model = {
         "kind": "overdamped",

@@ -105,7 +105,7 @@ def round_offset(values: np.ndarray) -> float:
     values = values[np.isfinite(values)]
     if not values.size or not abs(centre := float(np.median(values))) > 30 * np.ptp(values):
         return 0.0
-    unit = 2.0 ** math.ceil(math.log2(np.ptp(values) or 1e-9 * abs(centre)))
+    unit = 2.0 ** math.ceil(math.log2(np.ptp(values) or 1e-9 * abs(centre) or abs(centre)))
     return round(centre / unit) * unit
 
 
