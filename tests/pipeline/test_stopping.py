@@ -2,14 +2,16 @@
 
 import signal
 import sys
+from base64 import urlsafe_b64encode
 
 import psutil
 import pytest
 
+from ergostep import Results
 from ergostep.pipeline.progress import Clock
 from ergostep.simulate.simulation import share_done
 from tests import torture
-from tests.command import wait_for, write
+from tests.command import ergostep, wait_for, write
 from tests.models import cosine
 from tests.torture import start, stop
 
@@ -47,6 +49,30 @@ def test_a_simulator_does_not_outlive_a_command_that_is_killed(tmp_path):
     finally:
         stop(process, signal.SIGKILL, group=True)
     wait_for(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == "zombie", 10)
+
+
+@pytest.mark.pipeline
+def test_a_compile_that_outlived_its_command_hides_no_later_job(tmp_path):
+    write(tmp_path / "a.yaml", cosine(steps=0.1, reference=False))
+    ergostep("run", "a.yaml", cwd=tmp_path)
+    write(tmp_path / "a.yaml", cosine(steps=0.2, reference=False))
+    ergostep("run", "a.yaml", "--", "--until", "stamp_settings", cwd=tmp_path)
+    # What a kill leaves: the job's output, and Snakemake's mark that the job has not ended.
+    (listing,) = tmp_path.glob("work/kernels/*.py")
+    mark = urlsafe_b64encode(bytes(listing.relative_to(tmp_path))).decode()
+    (tmp_path / ".snakemake/incomplete" / mark).write_text('{"external_jobid": null}')
+    ergostep("run", "a.yaml", cwd=tmp_path)
+    assert Results("a", tmp_path).table("averages")["step"].tolist() == [0.2]
+
+
+@pytest.mark.pipeline
+def test_claims_follow_an_edit_whose_run_was_stopped(tmp_path):
+    write(tmp_path / "a.yaml", cosine(steps=[0.4, 0.2, 0.1], claims=["assumption"]))
+    ergostep("run", "a.yaml", "--", "results/a/claims.parquet", cwd=tmp_path)
+    write(tmp_path / "a.yaml", cosine(steps=[0.4, 0.2, 0.1], claims=["expansion"]))
+    ergostep("run", "a.yaml", "--", "--until", "stamp_settings", cwd=tmp_path)
+    ergostep("run", "a.yaml", cwd=tmp_path)
+    assert set(Results("a", tmp_path).table("claims")["claim"]) == {"expansion"}
 
 
 @pytest.mark.pipeline

@@ -21,6 +21,7 @@ rule check_claim:
 rule collect_claims:
     input:
         stamp=stamp("study"),
+        awaited=claim_needs(),
         claims=lambda wildcards: parts(entry(wildcards).claims, *CLAIM_TABLES),
     output:
         tables(*CLAIM_TABLES),

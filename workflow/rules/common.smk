@@ -94,20 +94,34 @@ def ready(paths, output):
 
     The output's name covers all that they contribute. Snakemake ignores an ancient input only
     while it exists, so a missing one is left out once the job is done.
+
+    When such an input is to be made again, Snakemake checks no job after the one that waits, and
+    takes them all for up to date. So the job that collects its output must have these as ordinary
+    inputs.
     """
     done = Path(output).exists()
     return [ancient(path) for path in paths if not done or Path(path).exists()]
 
 
-def shard_reference(wildcards):
+def run_reference(key):
     """The table with the spectral gap, if that sets the burn-in."""
-    run, study = JOBS.runs[wildcards.key]
+    run, study = JOBS.runs[key]
     return [solved(alias(study.name))] if run.burn == "gap" else []
 
 
+def run_needs(key):
+    return [f"work/kernels/{JOBS.runs[key][0].kernel.name}.py", *run_reference(key)]
+
+
 def shard_inputs(wildcards):
-    needed = [f"work/kernels/{shard_run(wildcards).kernel.name}.py", *shard_reference(wildcards)]
-    return ready(needed, "work/shards/{key}/{first}-{stop}.parquet".format(**wildcards))
+    output = "work/shards/{key}/{first}-{stop}.parquet".format(**wildcards)
+    return ready(run_needs(wildcards.key), output)
+
+
+def awaited_by_shards(wildcards):
+    """See `ready`. A missing one hides nothing, and need not be made for shards that are done."""
+    keys = (Path(paths[0]).parent.name for paths in entry(wildcards).shards.values() if paths)
+    return sorted({path for key in keys for path in run_needs(key) if Path(path).exists()})
 
 
 def shard_memory(wildcards, attempt):
@@ -142,9 +156,12 @@ def step_count(wildcards):
     return len(JOBS.parts[wildcards.key][0].steps)
 
 
+def claim_needs(study="{study}"):
+    return tables("reference", "model", "exact", "expansion", study=study)
+
+
 def claim_inputs(wildcards):
-    name = alias(part_file(wildcards).name)
-    needed = tables("reference", "model", "exact", "expansion", study=name)
+    needed = claim_needs(alias(part_file(wildcards).name))
     return ready(needed, f"work/claims/{wildcards.key}/claims.parquet")
 
 

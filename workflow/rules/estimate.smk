@@ -5,6 +5,7 @@ rule average_blocks:
         solved=solved(),
         bins="work/solved/{study}/histogram.parquet",
         shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
+        awaited=awaited_by_shards,
         outcomes=lambda wildcards: entry(wildcards).outcomes,
     output:
         tables("averages", "blocking", "cost", "differences", "histogram", "reference", "trace"),

@@ -36,7 +36,7 @@ rule simulate_shard:
         runtime=shard_runtime,
     params:
         run=shard_run,
-        reference=shard_reference,
+        reference=lambda wildcards: run_reference(wildcards.key),
     script:
         "../scripts/simulate_shard.py"
 
