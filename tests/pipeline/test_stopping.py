@@ -11,7 +11,7 @@ from ergostep import Results
 from ergostep.pipeline.progress import Clock
 from ergostep.simulate.simulation import share_done
 from tests import torture
-from tests.command import ergostep, wait_for, write
+from tests.command import ergostep, run, wait_for, write
 from tests.models import cosine
 from tests.torture import start, stop
 
@@ -49,6 +49,24 @@ def test_a_simulator_does_not_outlive_a_command_that_is_killed(tmp_path):
     finally:
         stop(process, signal.SIGKILL, group=True)
     wait_for(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == "zombie", 10)
+
+
+@pytest.mark.pipeline
+def test_a_stop_while_the_first_jobs_are_chosen(tmp_path):
+    code = """
+import signal
+from snakemake.scheduling.job_scheduler import JobScheduler
+from ergostep.cli import main
+
+def choose(scheduler, jobs):
+    with scheduler._lock:
+        signal.raise_signal(signal.SIGTERM)
+
+JobScheduler.job_selector = choose
+raise SystemExit(main(["run", "a.yaml"]))
+"""
+    write(tmp_path / "a.yaml", cosine(steps=0.1, reference=False))
+    assert "interrupted" in run(sys.executable, "-c", code, cwd=tmp_path, status=1, timeout=20)
 
 
 @pytest.mark.pipeline

@@ -5,7 +5,7 @@ import re
 import subprocess
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +14,7 @@ from typing import Any
 import snakemake_executor_plugin_slurm as slurm
 from snakemake.exceptions import SpawnedJobError
 from snakemake.executors import local
+from snakemake.scheduling.job_scheduler import JobScheduler
 from snakemake_executor_plugin_slurm.job_status_query import (
     query_job_status,
     query_job_status_squeue,
@@ -60,6 +61,18 @@ def forking_from(nursery: Nursery) -> Iterator[None]:
         yield
     finally:
         plugin.executor = local.Executor
+
+
+@contextmanager
+def stopping_with(stop: Callable[[], object]) -> Iterator[None]:
+    """The scheduler installs a handler of SIGTERM. Its own would wait for the running jobs, and for
+    ever for a lock that the interrupted thread holds."""
+    theirs = JobScheduler.exit_gracefully
+    JobScheduler.exit_gracefully = lambda *_: stop()
+    try:
+        yield
+    finally:
+        JobScheduler.exit_gracefully = theirs
 
 
 def _run(nursery: Nursery, script: str, job: object) -> None:

@@ -2,12 +2,10 @@
 
 import json
 import os
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, chdir, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -144,18 +142,13 @@ class Launcher:
         """Returns how many jobs ran, or None if Snakemake was asked only to look."""
         settings = self.folder / "work" / "launch" / f"{digest(config)}.json"
         write_text(settings, json.dumps(config))
-        # Snakemake's own handler of SIGTERM would wait for the running jobs.
-        reclaim = partial(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
-        if threading.current_thread() is not threading.main_thread():
-            reclaim = partial(signal.getsignal, signal.SIGTERM)
-        progress = Progress(Clock(self.folder, jobs.shard_seconds), reclaim, quiet=self.quiet)
+        progress = Progress(Clock(self.folder, jobs.shard_seconds), quiet=self.quiet)
         try:
             with chdir(Path.cwd()), progress:
                 parsed = self._snakemake(
                     ["--configfile", str(settings), *self.arguments, *self.extra], progress
                 )
         finally:
-            reclaim()
             if self._stops:  # Snakemake takes a stop for a failure of its jobs.
                 raise KeyboardInterrupt
         if parsed is None:
@@ -169,13 +162,13 @@ class Launcher:
         from snakemake.cli import args_to_api, parse_args  # This takes a second.
         from snakemake.logging import logger
 
-        from ergostep.pipeline.executors import forking_from
+        from ergostep.pipeline.executors import forking_from, stopping_with
 
         logger.addFilter(progress)
         threads = set(threading.enumerate())
         try:
             parser, parsed = parse_args(arguments)
-            with forking_from(self.nursery):
+            with forking_from(self.nursery), stopping_with(self._stop):
                 return parsed if args_to_api(parsed, parser) else None
         except OSError as error:
             raise cannot_write(Path(error.filename or self.folder), error) from None

@@ -4,7 +4,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -55,11 +55,10 @@ class Clock:
 
 
 class Progress(logging.Filter):
-    def __init__(self, clock: Clock, each_start: Callable[[], object], *, quiet: bool) -> None:
-        """Unless `quiet`, Snakemake's own messages pass. `each_start` is called as jobs are
-        started."""
+    def __init__(self, clock: Clock, *, quiet: bool) -> None:
+        """Unless `quiet`, Snakemake's own messages pass."""
         super().__init__()
-        self.clock, self.each_start, self.quiet = clock, each_start, quiet
+        self.clock, self.quiet = clock, quiet
         self.failures: dict[object, list[str]] = {}
         """By job, for its last attempt."""
         self.errors: list[str] = []
@@ -89,8 +88,6 @@ class Progress(logging.Filter):
         event, fields = str(getattr(record, "event", "")), vars(record)
         if CLUSTER_FAILURE in fields:
             self._of_cluster |= dict.fromkeys(fields[CLUSTER_FAILURE], record.getMessage())
-        elif event == "job_started":
-            self.each_start()
         elif event == "job_info":
             self._stage = _STAGES.get(fields["rule_name"], self._stage)
             self.clock.running[fields["jobid"]] = list(map(str, fields["output"]))
