@@ -6,121 +6,161 @@ import re
 import shutil
 from dataclasses import replace
 
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import ergostep
 from ergostep import Results
 from ergostep.cli import main
+from ergostep.engines.simulator import read_outcome
 from ergostep.pipeline.jobs import Jobs
 from ergostep.records import RECORDS
 from ergostep.simulate.simulation import Simulation
-from ergostep.simulate.store import read_shard
-from ergostep.study.load import read_files, resolve
-from ergostep.study.runs import ladders_of
+from ergostep.simulate.store import ShorterRuns, read_shard
+from ergostep.status import Cause
+from ergostep.study.load import read_files
 from ergostep.tables import cells_of, read_rows
 from tests.command import ROOT, modified
 from tests.command import ergostep as command
 from tests.models import cosine
 
-RELEASE = ROOT / "tests" / "release_1"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-TABLES = sorted(path.relative_to(RELEASE / "results") for path in RELEASE.glob("results/**/*.*"))
+RELEASES = {version: ROOT / "tests" / f"release_{version}" for version in (1, 2)}
+INTERFACES = {v: json.loads((root / "interface.json").read_text()) for v, root in RELEASES.items()}
 SHARDS = "work/shards/*/*.parquet"
+MISCOMPILED = "ring"
+
+
+def tables_in(version):
+    results = RELEASES[version] / "results"
+    return sorted(path.relative_to(results) for path in results.glob("**/*.*"))
+
+
+def promised(section):
+    return [item for interface in INTERFACES.values() for item in interface[section].items()]
 
 
 def rows(root, table):
     return pq.read_table(root / "results" / table).to_pylist()
 
 
-def test_the_fixture_has_every_table():
-    assert {path.stem for path in TABLES} == set(INTERFACE["columns"])
+def copy_of(version, tmp_path):
+    return shutil.copytree(RELEASES[version], tmp_path / "copy")
 
 
-@pytest.mark.parametrize("table", TABLES, ids=str)
-def test_a_table_opens_whole(table):
-    frame = Results(str(table.parent), RELEASE).table(table.stem)
-    assert frame.equals(pq.read_table(RELEASE / "results" / table).to_pandas())
-    assert frame.attrs["format_version"] == 1
-    records = read_rows(RELEASE / "results" / table.parent, RECORDS[table.stem])
-    for record, stored in zip(records, rows(RELEASE, table), strict=True):
-        stored.pop("beta", None)
-        assert stored.items() <= cells_of(record).items()
+def jobs_in(folder, *names):
+    paths = [folder / f"{name}.yaml" for name in names] or sorted(folder.glob("*.yaml"))
+    return Jobs(read_files(paths), folder)
 
 
-def test_shards_open_whole(tmp_path):
-    paths = list(shutil.copytree(RELEASE, tmp_path / "copy").glob(SHARDS))
-    assert len(paths) == 7
+@pytest.mark.parametrize("version", RELEASES)
+def test_the_fixture_has_every_table(version):
+    assert {path.stem for path in tables_in(version)} == set(INTERFACES[version]["columns"])
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_tables_open_whole(version):
+    root = RELEASES[version]
+    for table in tables_in(version):
+        frame = Results(str(table.parent), root).table(table.stem)
+        assert frame.equals(pq.read_table(root / "results" / table).to_pandas()), table
+        assert frame.attrs["format_version"] == version
+        records = read_rows(root / "results" / table.parent, RECORDS[table.stem])
+        for record, stored in zip(records, rows(root, table), strict=True):
+            stored.pop("beta", None)
+            assert stored.items() <= cells_of(record).items(), table
+
+
+@pytest.mark.parametrize(("version", "count"), [(1, 7), (2, 17)])
+def test_shards_open_whole(version, count):
+    paths = list(RELEASES[version].glob(SHARDS))
+    assert len(paths) == count
     for path in paths:
-        shard, stored = read_shard(path), pq.read_table(path)
-        for name in ("coarse", "fine", "faults"):
-            assert getattr(shard, name).reshape(4, -1).tolist() == stored[name].to_pylist()
+        arrays, stored = read_shard(path).arrays(), pq.read_table(path)
+        for name in stored.column_names:
+            np.testing.assert_array_equal(
+                arrays[name].ravel(), np.concatenate(stored[name].to_numpy())
+            )
 
 
-def test_the_checkpoint_is_resumed_and_not_restarted(cache):
-    study = resolve(read_files([RELEASE / "interrupted.yaml"])[0])
-    ((run,),) = (ladder.runs for ladder in ladders_of(study).values())
-    simulation = Simulation(replace(run, released=True), 0, 1, run.burn, cache)
-    simulation.restore(*RELEASE.glob("work/shards/*/*.checkpoint"))
-    assert 0.3 < simulation.share_done < 0.4
+@pytest.mark.parametrize("version", RELEASES)
+def test_the_checkpoint_is_resumed_and_not_restarted(cache, version):
+    root = RELEASES[version]
+    ((run, _),) = jobs_in(root, "interrupted").runs.values()
+    simulation = Simulation(run, 0, 1, run.burn, cache)
+    simulation.restore(*root.glob("work/shards/*/*.checkpoint"))
+    assert 0.3 < simulation.share_done < 0.45
 
 
-def test_released_runs_are_found_with_or_without_their_listings(tmp_path, monkeypatch):
-    folder = shutil.copytree(RELEASE, tmp_path / "copy")
+def test_runs_of_release_1_are_found_with_or_without_their_listings(tmp_path, monkeypatch):
+    folder = copy_of(1, tmp_path)
     stored = {path.name for path in folder.glob("work/shards/*")}
-
-    def planned():
-        return set(Jobs(read_files(folder.glob("*.yaml")), folder).runs)
-
     with monkeypatch.context() as patch:
         patch.setattr("ergostep.simulate.archive._RELEASED_RUNTIME", "as under another Python")
-        assert planned() == stored
+        assert set(jobs_in(folder).runs) == stored
     shutil.rmtree(folder / "work" / "kernels")
-    assert planned() == stored
+    assert set(jobs_in(folder).runs) == stored
 
 
 def test_a_released_run_that_is_not_valid_is_kept_and_the_reason_given(tmp_path):
-    folder = shutil.copytree(RELEASE, tmp_path / "copy")
+    folder = copy_of(1, tmp_path)
     path, before = folder / "interrupted.yaml", modified(folder, "work/shards/*/*")
-    assert not Jobs(read_files([path]), folder).repeats()
+    assert not jobs_in(folder, "interrupted").repeats()
     path.write_text(path.read_text().replace("-cos(q)", "-2*cos(q)"))
     shown = command("run", path, "--out", folder, "--", "--dry-run")
     assert "Simulating 1 run again: those that ergostep 0.1.0 stored" in shown
     assert modified(folder, "work/shards/*/*") == before
 
 
-@pytest.fixture(scope="module")
-def rerun(tmp_path_factory):
-    """The folder after today's `ergostep run`, and its shards' times before."""
-    folder = shutil.copytree(RELEASE, tmp_path_factory.mktemp("release") / "copy")
-    before = modified(folder, SHARDS)
-    command("run", *sorted(path.name for path in folder.glob("*.yaml")), cwd=folder)
-    return folder, before
+def test_the_sound_runs_of_release_2_are_found():
+    root = RELEASES[2]
+    names = [path.stem for path in root.glob("*.yaml") if path.stem != MISCOMPILED]
+    jobs, stored = jobs_in(root, *names), {path.name for path in root.glob("work/shards/*")}
+    assert set(jobs.runs) < stored
+    assert len(stored - set(jobs.runs)) == 1
+    assert not jobs.repeats()
+    assert [read_outcome(run, root).failure for run in jobs.engine_runs.values()] == [None, None]
+
+
+def test_a_longer_run_goes_on_from_the_shards_of_release_2(cache):
+    root = RELEASES[2]
+    for run, _ in jobs_in(root, "coupled", "derived").runs.values():
+        longer = replace(run, length=3 * run.length)
+        shorter = ShorterRuns(longer, root / "work" / "shards")
+        stored, _ = shorter(0)
+        settings = longer, 0, stored.stop, stored.burn_steps, cache
+        continued, fresh = Simulation(*settings, shorter).finish(), Simulation(*settings).finish()
+        assert np.array_equal(continued.fine, fresh.fine)
+        assert continued.seconds > stored.seconds
 
 
 @pytest.mark.pipeline
-def test_a_rerun_keeps_the_simulations_the_numbers_and_the_columns(rerun):
-    folder, before = rerun
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_rerun_keeps_the_simulations_the_numbers_and_the_columns(tmp_path, version):
+    root, folder = RELEASES[version], copy_of(version, tmp_path)
+    before, outcomes = modified(folder, SHARDS), modified(folder, "work/runs/*/outcome.json")
+    studies = sorted(path.name for path in folder.glob("*.yaml") if path.stem != MISCOMPILED)
+    command("run", *studies, "--allow-commands", cwd=folder)
     after = modified(folder, SHARDS)
     assert before.items() <= after.items()
+    assert modified(folder, "work/runs/*/outcome.json") == outcomes
     (finished,) = after.keys() - before.keys()
-    (checkpoint,) = RELEASE.glob("work/shards/*/*.checkpoint")
+    (checkpoint,) = root.glob("work/shards/*/*.checkpoint")
     assert finished.parent.name == checkpoint.parent.name
-
-    for table in TABLES:
-        old, new = (pq.read_schema(root / "results" / table) for root in (RELEASE, folder))
+    for table in tables_in(version):
+        old, new = (pq.read_schema(place / "results" / table) for place in (root, folder))
         assert all(new.field(field.name) == field for field in old), table
         if table.stem == "averages":
-            for was, now in zip(rows(RELEASE, table), rows(folder, table), strict=True):
+            for was, now in zip(rows(root, table), rows(folder, table), strict=True):
                 assert now["mean"] == was["mean"]
                 assert now["std_error"] == pytest.approx(was["std_error"], rel=1e-12)
         if table.stem in ("reference", "exact"):
-            for was, now in zip(rows(RELEASE, table), rows(folder, table), strict=True):
+            for was, now in zip(rows(root, table), rows(folder, table), strict=True):
                 if was["mean"] is not None:
                     assert abs(now["mean"] - was["mean"]) <= was["error"] + now["error"]
 
 
-@pytest.mark.parametrize(("name", "parameters"), INTERFACE["python"].items())
+@pytest.mark.parametrize(("name", "parameters"), promised("python"))
 def test_python_names_and_arguments_stay(name, parameters):
     top, _, member = name.partition(".")
     assert top in ergostep.__all__
@@ -136,20 +176,31 @@ def test_python_names_and_arguments_stay(name, parameters):
         assert all(p.default is not p.empty for p in list(now.values())[len(parameters) :])
 
 
-@pytest.mark.parametrize(("name", "flags"), INTERFACE["commands"].items())
+@pytest.mark.parametrize(("name", "flags"), promised("commands"))
 def test_commands_and_flags_stay(capsys, name, flags):
     with pytest.raises(SystemExit, match="0"):
         main([name, "--help"])
     assert set(flags) <= set(re.findall(r"-[-a-z]+", capsys.readouterr().out))
 
 
-def test_keys_schemes_and_functions_stay(capsys):
+@pytest.mark.parametrize("version", RELEASES)
+def test_keys_schemes_and_functions_stay(capsys, version):
+    interface = INTERFACES[version]
     assert main(["schema"]) == 0
     sections = json.loads(capsys.readouterr().out)["$defs"]
-    for section, keys in INTERFACE["keys"].items():
+    for section, keys in interface["keys"].items():
         assert set(keys) <= set(sections[section]["properties"])
     assert main(["schemes"]) == 0
-    assert set(INTERFACE["schemes"]) <= set(capsys.readouterr().out.split())
-    calls = {"min": "1, 2", "max": "1, 2", "pow": "1, 2", "mod": "1, 2", "acosh": 2, "arccosh": 2}
-    observables = {name: f"{name}({calls.get(name, 0.5)})" for name in INTERFACE["functions"]}
+    assert set(interface["schemes"]) <= set(capsys.readouterr().out.split())
+    calls = dict.fromkeys(["min", "max", "pow", "mod", "atan2"], "1, 2")
+    calls |= {"acosh": 2, "arccosh": 2, "where": "1, 2, 3"}
+    observables = {name: f"{name}({calls.get(name, 0.5)})" for name in interface["functions"]}
     ergostep.build_study("a", cosine(observables=observables))
+
+
+def test_quantities_and_statuses_stay():
+    settings = cosine(observables=dict(zip("abcdefg", INTERFACES[2]["quantities"], strict=True)))
+    names = {"a": "cos(x)", "b": "sin(x)", "Q": "mean(a)"}
+    settings["model"] |= {"definitions": names, "parameters": {"parameter": 1}}
+    ergostep.build_study("a", settings)
+    assert set(INTERFACES[2]["statuses"]) <= {cause.label for cause in Cause}
