@@ -18,12 +18,12 @@ from tests.command import ROOT
 
 LAYERS = [
     "errors limits status",
-    "files records signals",
+    "faults files records signals",
     "parquet",
     "tables formula",
     "model",
     "schemes",
-    "quantities",
+    "quantities backends",
     "simulate reference engines estimate",
     "study",
     "claims",

@@ -122,6 +122,19 @@ def test_the_sound_runs_of_release_2_are_found():
     assert [read_outcome(run, root).failure for run in jobs.engine_runs.values()] == [None, None]
 
 
+def test_the_miscompiled_run_of_release_2_is_kept_and_simulated_again(tmp_path, capsys):
+    folder = copy_of(2, tmp_path)
+    before = modified(folder, SHARDS)
+    assert main(["check", str(folder / "ring.yaml")]) == 0
+    assert "compiled this model wrongly" in capsys.readouterr().out
+    shown = command("run", "ring.yaml", cwd=folder)
+    assert "Simulating 1 run again: ergostep 0.2.0 compiled this model wrongly" in shown
+    assert before.items() < modified(folder, SHARDS).items()
+    (average,) = rows(folder, "ring/averages.parquet")
+    assert abs(average["mean"] - 0.5828155052) < 4 * average["std_error"] < 0.15
+    assert not jobs_in(folder, "ring").repeats()
+
+
 def test_a_longer_run_goes_on_from_the_shards_of_release_2(cache):
     root = RELEASES[2]
     for run, _ in jobs_in(root, "coupled", "derived").runs.values():

@@ -64,6 +64,8 @@ class ModelRow(Row, table="model"):
     """The first two coordinates."""
     periods: list[float] | None = None
     """Their periods, or 0."""
+    fault: str | None = None
+    """A fault in ergostep that stopped one of the reference's solvers."""
     status: Status = OK
 
 
@@ -152,6 +154,8 @@ class ConditionsRow(Row, table="conditions"):
     """By how much."""
     unbiased: bool | None = None
     """Whether a Metropolis test keeps the stationary law."""
+    fault: str | None = None
+    """A fault in ergostep that stopped one of the solvers for this scheme."""
     status: Status = OK
 
 

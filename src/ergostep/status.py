@@ -1,7 +1,5 @@
 """How far a value can be trusted, and why. A status is text only in a table's file or on a page."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -131,6 +129,12 @@ class Cause(Enum):
         Trust.DOUBTFUL,
         "it is farther from an exact value than chance allows",
         "Use smaller steps, or a longer time. Check a `mean` that you stated",
+    )
+    CONFLICT = (
+        "schemes disagree",
+        Trust.DOUBTFUL,
+        "two schemes' limits are further apart than chance allows, so one at least is wrong",
+        "Check the stages of your own scheme. Otherwise add smaller steps, or a third scheme",
     )
     INCONSISTENT = (
         "inconsistent",
@@ -288,16 +292,3 @@ class Unavailable(ArithmeticError):
 
     def __str__(self) -> str:
         return str(self.status)
-
-
-@contextmanager
-def contained() -> Iterator[None]:
-    """A solver that breaks down leaves a value unavailable, and the rest of the study goes on."""
-    try:
-        yield
-    except Unavailable:
-        raise
-    except MemoryError:
-        raise Unavailable(Cause.TOO_COSTLY, "the solve ran out of memory") from None
-    except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
-        raise Unavailable(Cause.UNRESOLVED, f"the solver broke down ({error})") from error

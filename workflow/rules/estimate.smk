@@ -3,6 +3,7 @@ rule average_blocks:
     input:
         stamp=stamp("study"),
         solved=solved(),
+        exact=tables("exact"),
         bins="work/solved/{study}/histogram.parquet",
         shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
         awaited=awaited_by_shards,

@@ -8,6 +8,7 @@ from ergostep.model.hormander import check_hormander
 from ergostep.pipeline.jobs import Jobs
 from ergostep.reference.tails import tail_status
 from ergostep.report.numbers import duration, plain
+from ergostep.simulate.archive import MISCOMPILED
 from ergostep.status import OK
 from ergostep.study.load import read_files
 from ergostep.study.runs import has_grid, ladders_of
@@ -28,6 +29,8 @@ def check(arguments: Namespace) -> None:
         else:
             _show_model(first)
             _show_work(first, jobs)
+        if any(kernel.mended for kernel, _ in jobs.kernels.values()):
+            print(f"\nnote: {MISCOMPILED}, if you have any.")
         for warning in first.warnings:
             print(f"\nwarning: {warning}")
 

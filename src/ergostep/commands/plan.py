@@ -57,9 +57,9 @@ def plan(arguments: Namespace) -> None:
     # A plan has independent runs, whose steps need not divide each other.
     study = study.choosing(couple=False, written=study.written.model_copy(update={"couple": False}))
     if arguments.all_schemes:
-        study = replace(
-            study, methods=list({m.key: m for m in [*study.methods, *_built_in(study)]}.values())
-        )
+        methods = list({m.key: m for m in [*study.methods, *_built_in(study)]}.values())
+        written_out = study.written_out and replace(study.written_out, methods=methods)
+        study = replace(study, methods=methods, written_out=written_out)
 
     if unsolved(study):
         study = study.choosing(fits=fit_controls(study, study.steps[0] / 2, None))
@@ -105,7 +105,7 @@ def _built_in(study: ModelStudy) -> list[Method]:
     for scheme in SCHEMES.values():
         for noise in ("gaussian", "three_point"):
             with suppress(NotApplicable, FormulaError), at_most(10 * limits.KERNEL_OPERATIONS):
-                found.append(scheme.apply(study.model, noise))
+                found.append(scheme.apply(study.seen_by(scheme).model, noise))
     return found
 
 

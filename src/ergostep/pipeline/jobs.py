@@ -72,7 +72,7 @@ class Entry:
         elif scope == "model":
             settings = [
                 spec.model_dump(include={"model", "observables", "start", "reference", "seed"}),
-                self.study.model.parts,
+                fingerprint(self.study.model.drift),
                 [(h.observable, h.edges.tolist()) for h in self.study.histograms],
             ]
         return _stamp(study_file.name, scope, [*settings, data_files(study_file)])
@@ -105,6 +105,7 @@ class Jobs:
         """A rough time for each shard, by its path."""
         for study_file in study_files:
             points = [piloted(point, folder / "work", say) for point in points_of(study_file)]
+            points = list(map(self._as_stored, points))
             if points[0].point:
                 self.sweeps[alias(study_file.stem)] = points
             for point in points:
@@ -114,6 +115,20 @@ class Jobs:
                     self._add_parts(entry, entry.study)
                 else:
                     self.engine_runs |= {run.name: run for run in entry.study.runs}
+
+    def _as_stored(self, file: StudyFile) -> StudyFile:
+        """Release 0.2.0 wrote a model out for all schemes if one needed that. Its runs are kept."""
+        study = resolve(file)
+        if not (isinstance(study, ModelStudy) and study.written_out and self.archive.folders):
+            return file
+        earlier = file.choosing(written_out=True)
+        return max(file, earlier, key=self._stored_runs)
+
+    def _stored_runs(self, file: StudyFile) -> int:
+        study = resolve(file)
+        assert isinstance(study, ModelStudy)
+        runs = [run for ladder in ladders_of(study).values() for run in ladder.runs]
+        return sum(map(self.archive.has_begun, runs))
 
     def require_no_commands(self) -> None:
         """Study files are passed around, so their commands run only when the user says so."""
@@ -169,10 +184,12 @@ class Jobs:
         common = study.written.model_dump(
             include={"model", "observables", "start", "reference"}
         ) | {"steps": study.steps}
-        # Which schemes there are decides whether sums are written out, and so the last digits.
-        common |= {"data": data_files(study.file), "drift": fingerprint(study.model.drift)}
+        common["data"] = data_files(study.file)
         for i, method in enumerate(study.methods):
-            name = digest(common, study.written_scheme(method).model_dump(), _code_digest())
+            # Whether sums are written out decides the last digits.
+            layout = fingerprint(method.chain.model.drift)
+            scheme = study.written_scheme(method).model_dump()
+            name = digest(common, layout, scheme, _code_digest())
             self.parts[name] = study, i
             entry.methods.append(f"work/methods/{name}")
         settings = study.written.model_dump(include={"schemes", "seed"})

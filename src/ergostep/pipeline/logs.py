@@ -1,12 +1,15 @@
 """Logs. A job that fails leaves its message in its own, where the command that started it looks."""
 
+import logging
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ergostep.errors import Damaged, RunError, StudyError
+from ergostep.faults import FaultWarning
 from ergostep.files import cannot_write
 from ergostep.signals import interrupt, on_stop
 
@@ -17,6 +20,9 @@ CLUSTER_FAILURE = "cluster_failure"
 
 @contextmanager
 def logged(log: str) -> Iterator[None]:
+    # A fault that is contained leaves its traceback here, and its warning in the tables.
+    logging.getLogger("ergostep").addHandler(logging.FileHandler(log, "w", delay=True))
+    warnings.simplefilter("ignore", FaultWarning)
     try:
         with on_stop(interrupt):
             yield

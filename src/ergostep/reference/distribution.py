@@ -1,11 +1,11 @@
 """The density in each bin of a histogram, under the SDE's stationary law."""
 
-import time
 from contextlib import suppress
 
 import numpy as np
 from scipy.special import ndtr
 
+from ergostep.faults import contained
 from ergostep.formula.unroll import degree
 from ergostep.model.sde import Model
 from ergostep.quantities.histogram import Histogram
@@ -13,9 +13,10 @@ from ergostep.reference.linear import is_linear, solve_linear
 from ergostep.reference.scalar import solve_scalar
 from ergostep.reference.separate import separated_means
 from ergostep.reference.solution import Solution
-from ergostep.status import Unavailable, contained
+from ergostep.status import Unavailable
 
-_SECONDS = 60
+# All bins together may take the work of this many integrals: about a minute.
+_INTEGRALS = 20
 
 
 def bin_densities(model: Model, histogram: Histogram, solution: Solution | None) -> np.ndarray:
@@ -45,8 +46,8 @@ def _below(model: Model, histogram: Histogram, solution: Solution | None) -> np.
         mass, values = solution.density_at(points), model.at([phi], points)[0]
         bins = np.searchsorted(histogram.edges, values, "right")
         return np.cumsum(np.bincount(bins, mass, len(indicators) + 1))[:-1] / mass.sum()
-    began = time.process_time()
-    ((middle, _),) = separated_means(model, [indicators[len(indicators) // 2]])
-    if np.isnan(middle) or (time.process_time() - began) * len(indicators) > _SECONDS:
+    effort = min(1.0, _INTEGRALS / len(indicators))
+    ((middle, _),) = separated_means(model, [indicators[len(indicators) // 2]], effort)
+    if np.isnan(middle):
         return np.full(len(indicators), np.nan)
-    return np.array(separated_means(model, indicators))[:, 0]
+    return np.array(separated_means(model, indicators, effort))[:, 0]

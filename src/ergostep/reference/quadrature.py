@@ -43,8 +43,13 @@ _WORK = 5e8
 _CHUNK, _ROUNDS, _NARROWEST = 200_000, 400, 1e-14
 
 
-def gibbs_means(model: Model, functions: Sequence[Expr]) -> list[tuple[float, float]]:
-    """Each mean with its error. It is NaN if it could not be fixed to three digits."""
+def gibbs_means(
+    model: Model, functions: Sequence[Expr], effort: float = 1.0
+) -> list[tuple[float, float]]:
+    """Each mean with its error. It is NaN if it could not be fixed to three digits.
+
+    `effort` is the share of the usual work that each integral may take.
+    """
     if landscape_of(model).energy is None:
         raise Unavailable(Cause.UNRESOLVED, "the stationary law has no formula")
     if model.positions > MAX_VARIABLES:
@@ -59,7 +64,7 @@ def gibbs_means(model: Model, functions: Sequence[Expr]) -> list[tuple[float, fl
     for (variables, _), group in groups.items():
         if len(variables) <= MAX_VARIABLES:
             with np.errstate(all="ignore"):
-                found |= zip(group, _Integral(model, variables, group).means(), strict=True)
+                found |= zip(group, _Integral(model, variables, group).means(effort), strict=True)
     return [found[phi] for phi in functions]
 
 
@@ -113,7 +118,7 @@ class _Integral:
         last = np.polynomial.legendre.legvander(self.nodes, len(self.nodes) - 1)[:, -2:]
         self.last_modes = last * len(self.nodes)
 
-    def means(self) -> list[tuple[float, float]]:
+    def means(self, effort: float) -> list[tuple[float, float]]:
         ends = np.arcsinh((self.walls - self.centre.T) / self.width.T).T
         edges = [
             np.linspace(-np.pi, np.pi, 5) if circle else np.unique(np.clip(_EDGES, *limit))
@@ -124,7 +129,8 @@ class _Integral:
             for part in (slice(-1), slice(1, None))
         )
         cost = len(self.nodes) ** self.d + 30
-        budget = _WORK / cost / (work([*self.formulas, *self.slopes]) + 20 * len(self.formulas))
+        operations = work([*self.formulas, *self.slopes]) + 20 * len(self.formulas)
+        budget = effort * _WORK / cost / operations
         boxes = self._measure(low, high)
         for _ in range(_ROUNDS):
             totals = logsumexp(boxes.log_size, axis=1, keepdims=True)

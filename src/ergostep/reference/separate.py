@@ -28,15 +28,15 @@ Mean = tuple[float, float]
 """With its error."""
 
 
-def separated_means(model: Model, functions: Sequence[Expr]) -> list[Mean]:
+def separated_means(model: Model, functions: Sequence[Expr], effort: float = 1.0) -> list[Mean]:
     """As `gibbs_means`, which serves where nothing separates."""
     if not model.gibbs or model.energy is None or work([model.energy]) > _MOST_OPERATIONS:
         raise Unavailable(Cause.UNRESOLVED, "the stationary law has no formula that can be used")
     if model.dimension == 1 or (model.dimension <= MAX_VARIABLES and work([model.energy]) > 2000):
-        return gibbs_means(model, functions)
-    law = _Law(model, model.energy)
+        return gibbs_means(model, functions, effort)
+    law = _Law(model, model.energy, effort)
     if law.sets.n_subsets == 1:
-        return gibbs_means(model, functions)
+        return gibbs_means(model, functions, effort)
     found = []
     for phi in functions:
         try:
@@ -49,7 +49,8 @@ def separated_means(model: Model, functions: Sequence[Expr]) -> list[Mean]:
 
 
 class _Law:
-    def __init__(self, model: Model, energy: Expr) -> None:
+    def __init__(self, model: Model, energy: Expr, effort: float) -> None:
+        self.effort = effort
         self.model, self.integrals, self.terms = model, 0, 0
         self.places = {state_symbol(i): i for i in range(model.dimension)}
         terms = [term for term in terms_of(model.written_out(energy)) if not term.uniform]
@@ -117,7 +118,7 @@ class _Law:
         self.integrals += 10 ** (len(coordinates) - 1)
         if self.integrals > _MOST_INTEGRALS:
             raise Unavailable(Cause.TOO_COSTLY)
-        return gibbs_means(self._model(coordinates, energy), [phi])[0]
+        return gibbs_means(self._model(coordinates, energy), [phi], self.effort)[0]
 
 
 def _overdamped(coordinates: tuple[Coordinate, ...], energy: Expr) -> Model:

@@ -1,7 +1,6 @@
 """The sources of a reference. They are tried in turn, and checked against each other."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ergostep.faults import contained
 from ergostep.formula.expression import Expr
 from ergostep.limits import GRID_DIMENSION
 from ergostep.model.hormander import check_hormander
@@ -28,10 +28,7 @@ from ergostep.reference.solution import Solution
 from ergostep.reference.solvers import Singular, solver_for
 from ergostep.reference.tails import has_gap, law_status, tail_status
 from ergostep.reference.walls import solve_between_walls
-from ergostep.status import OK, Cause, Status, Unavailable, contained
-
-# No further solver is begun after this much processor time.
-_SECONDS = 40
+from ergostep.status import OK, Cause, Status, Unavailable
 
 
 @dataclass(frozen=True)
@@ -162,9 +159,12 @@ def find_reference(model: Model, quantities: Sequence[Quantity], solve: bool = T
 
 
 def _computed(model: Model, quantities: Sequence[Quantity]) -> Reference:
-    """Quadrature misses no mass, so a solve that disagrees with it has, and all of it goes."""
+    """Quadrature misses no mass, so a solve that disagrees with it has, and all of it goes.
+
+    Each solver has its own budget of estimated work, so no result depends on the machine's speed.
+    """
     functions = [quantity.function for quantity in quantities]
-    sure, tried, began = None, list[Reference](), time.process_time()
+    sure, tried = None, list[Reference]()
     for source, solver in _solvers(model):
         found = _solved(source, solver, model, functions)
         if sure is None:
@@ -175,7 +175,7 @@ def _computed(model: Model, quantities: Sequence[Quantity]) -> Reference:
             status = Status(Cause.UNRESOLVED, "the grid misses a feature that quadrature finds")
             found = Reference([Value(status=status)] * len(quantities))
         tried.append(found)
-        if _is_enough(model, found) or time.process_time() - began > _SECONDS:
+        if _is_enough(model, found):
             break
     best = max(tried, key=lambda found: found.known)
     gap = best.solution.spectral_gap if best.solution else math.nan

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from ergostep.records import (
     AverageRow,
-    BudgetRow,
     ClaimRow,
     ConditionsRow,
     ExactRow,
     ExpansionRow,
     ExtrapolationRow,
+    ModelRow,
     ReferenceRow,
 )
 from ergostep.report.numbers import plain, rounded, solved, with_error
@@ -26,6 +26,8 @@ class Answer:
     row: ExtrapolationRow | AverageRow | None
     """The best extrapolation, or else the average at the smallest step."""
     reference: ReferenceRow
+    disputed: bool = False
+    """Whether there is no row because the schemes' limits disagree."""
 
     @property
     def extrapolated(self) -> bool:
@@ -54,7 +56,7 @@ class Answer:
     @property
     def origin(self) -> str:
         if self.row is None:
-            return "every run failed"
+            return "the schemes' limits disagree" if self.disputed else "every run failed"
         if self.row.std_error == 0:
             return "constant"
         label = "the files" if self.row.method.nameless else self.row.method.label
@@ -102,20 +104,25 @@ class Answer:
 
 
 def answers(tables: Tables) -> list[Answer]:
-    found = []
-    for reference in tables(ReferenceRow):
-        name = reference.observable
-        limits = [r for r in tables(ExtrapolationRow, observable=name) if not math.isnan(r.mean)]
+    return [_answer(tables, reference) for reference in tables(ReferenceRow)]
+
+
+def _answer(tables: Tables, reference: ReferenceRow) -> Answer:
+    name = reference.observable
+    limits = [r for r in tables(ExtrapolationRow, observable=name) if not math.isnan(r.mean)]
+    if not limits:
         averages = [r for r in tables(AverageRow, observable=name) if not math.isnan(r.mean)]
-        row = min(
-            limits,
-            key=lambda r: (not r.status.trusted, r.ci_high - r.ci_low),
-            default=None,
-        )
-        found.append(
-            Answer(name, row or min(averages, key=lambda r: r.step, default=None), reference)
-        )
-    return found
+        return Answer(name, min(averages, key=lambda r: r.step, default=None), reference)
+    best = min(limits, key=_rank)
+    if not best.status.trusted and any(r.status.cause is Cause.CONFLICT for r in limits):
+        return Answer(name, None, reference, disputed=True)
+    return Answer(name, best, reference)
+
+
+def _rank(limit: ExtrapolationRow) -> tuple[bool, bool, float]:
+    """A narrow interval counts for nothing if it is round another law's mean."""
+    inconsistent = limit.status.cause is Cause.INCONSISTENT
+    return not limit.status.trusted, inconsistent, limit.ci_high - limit.ci_low
 
 
 def sentence(remark: Status | str) -> str:
@@ -124,7 +131,7 @@ def sentence(remark: Status | str) -> str:
     return f"{text[0].upper() if text.split()[0].rstrip(':,').isalpha() else text[0]}{text[1:]}."
 
 
-_Flagged = AverageRow | ExtrapolationRow | BudgetRow
+_Flagged = AverageRow | ExtrapolationRow
 
 
 def _place(row: _Flagged) -> str:
@@ -140,7 +147,6 @@ def warnings(tables: Tables) -> list[str]:
         if r.status.faults_model or r.status.cause is Cause.DISAGREES
     }
     rows: list[_Flagged] = [*tables(AverageRow), *tables(ExtrapolationRow)]
-    rows += [r for r in tables(BudgetRow) if r.status.cause is Cause.DISAGREES]
     groups: dict[Status | Cause, list[_Flagged]] = {}
     for row in rows:
         if (
@@ -153,7 +159,17 @@ def warnings(tables: Tables) -> list[str]:
         places = [_place(r) for r in (first, *others) if type(r) is type(first)]
         texts.append(f"{sentence(first.status)} This is for {listing(places)}.")
     texts += [sentence(note) for note in dict.fromkeys(r.note for r in tables(AverageRow)) if note]
-    return [*texts, *_orders_missed(tables), *_expansions_missed(tables)]
+    return [*texts, *_orders_missed(tables), *_expansions_missed(tables), *_faults(tables)]
+
+
+def _faults(tables: Tables) -> list[str]:
+    faults = [row.fault for row in tables(ModelRow)] + [row.fault for row in tables(ConditionsRow)]
+    return [
+        f"{sentence(fault)} The study went on without it. Please report this, with the traceback "
+        "from its log in work/logs."
+        for fault in dict.fromkeys(faults)
+        if fault
+    ]
 
 
 def _for_some(tables: Tables, cause: Cause) -> str:

@@ -18,6 +18,11 @@ from ergostep.simulate.run import Run
 # and the kernel is known by the listing that was saved under its name.
 _RELEASED_RUNTIME = "e68b099cf5edb584"
 
+MISCOMPILED = (
+    "ergostep 0.2.0 compiled this model wrongly, so that members of a family saw neighbours that "
+    "had already moved. Do not use the results that it gave"
+)
+
 
 def released_name(kernel: Kernel) -> str:
     """What release 0.1.0 called a kernel with this source."""
@@ -35,6 +40,7 @@ class Archive:
         self.work = work
         self.folders = {path.name for path in work.glob("shards/*")}
         self._versions = dict(sorted(n.rsplit("-", 1) for n in self.folders if "-" in n))
+        self._lineages = {name.partition("-")[0] for name in self.folders}
         released = any("-" not in name for name in self.folders)
         self._listings = [path.stem for path in work.glob("kernels/*.py")] if released else []
         self._candidates = cache(self._released_folders)
@@ -56,10 +62,16 @@ class Archive:
                 return name
         return run.name
 
+    def has_begun(self, run: Run) -> bool:
+        """Whether the run is stored, or one that differs only in its length."""
+        return run.lineage in self._lineages or self.folder(run) in self.folders
+
     def why_again(self, run: Run, in_use: Container[str]) -> str | None:
         """If the run is new though an earlier version may have stored it: the reason."""
         if self.folder(run) in self.folders:
             return None
+        if run.lineage != run.unmarked_lineage and run.unmarked_lineage in self._lineages:
+            return MISCOMPILED
         if version := self._versions.get(run.meaning):
             return _other_numerics(version)
         if all(name in in_use for name in self._candidates(_settings(run)).values()):

@@ -13,7 +13,7 @@ jobs, and none draws more numbers than it would alone.
 import math
 from dataclasses import dataclass
 
-_HEADER_ROWS, _SPARE_ROWS = 64, 2
+HEADER_ROWS, _SPARE_ROWS = 64, 2
 
 PROLOGUE = """\
 head = PATH * WIDTH
@@ -21,7 +21,7 @@ levels, stride, room = int(noise[head]), int(noise[head + 1]), int(noise[head + 
 chunk = {ticks} * stride"""
 
 REFINE = f"""\
-parts, path = count // stride, PATH + {_HEADER_ROWS}
+parts, path = count // stride, PATH + {HEADER_ROWS}
 finer, fresh = path + room, path + 2 * room
 for level in range(levels + 1):
     r = int(noise[head + 3 + level])
@@ -62,4 +62,4 @@ class BrownianPath:
     def layout(self, coarsest_rows: int) -> tuple[list[int], int]:
         """The header that a kernel reads, and the rows that it needs with that."""
         room = coarsest_rows * self.stride + _SPARE_ROWS
-        return [len(self.ratios), self.stride, room, 1, *self.ratios], _HEADER_ROWS + 3 * room
+        return [len(self.ratios), self.stride, room, 1, *self.ratios], HEADER_ROWS + 3 * room

@@ -16,6 +16,7 @@ from ergostep.formula.expression import (
 from ergostep.model.space import Line, Space
 from ergostep.schemes.chain import Chain
 from ergostep.simulate import brownian
+from ergostep.simulate.check import DrawRows, Twin
 from ergostep.simulate.kernel import Kernel
 from ergostep.simulate.loops import LoopPrinter, Memory, Place, is_hoisted, loaded, stored
 from ergostep.simulate.printer import Printer
@@ -146,7 +147,8 @@ def _written_out(
         "after": _block(after, 3),
         "epilogue": _block([f"store(state, {i}, {x})" for i, x in enumerate(state)], 1),
     }
-    return _kernel(chain, blocks, chunk, _cost(outputs, carry), Memory(rows + _SPARE_ROWS))
+    memory = Memory(rows + _SPARE_ROWS)
+    return _kernel(chain, blocks, chunk, _cost(outputs, carry), memory, decreasing, bool(chunk))
 
 
 def _with_loops(
@@ -165,7 +167,7 @@ def _with_loops(
 
     outer = LoopPrinter(names, {x: homes[x] for x in state if x.length}, memory)
     if not decreasing:
-        outer.prepare([], filter(is_hoisted, walk(outputs)))
+        outer.prepare(list(filter(is_hoisted, walk(outputs))))
         outer.emit([e for e in walk(outputs) if e.uniform and e.args and not e.length])
     outer.lines += [f"{x.value} = {loaded(homes[x], 0)}" for x in scalars]
     kept = {now: f"kept{i}" for i, now in enumerate(carry) if not now.length}
@@ -179,7 +181,6 @@ def _with_loops(
         printer.prepare(
             [*plain, *arrays.values()], [a for e in selected for a in e.args if a.length]
         )
-        printer.prepare([], filter(printer.reads_out_of_order, arrays.values()))
         values = list(map(printer.lanes, plain, printer.emit(plain)))
         printer.overwrite({homes[x]: value for x, value in arrays.items()})
         targets = [kept.get(x) or x.value for x in updates if not x.length]
@@ -210,7 +211,7 @@ def _with_loops(
         "epilogue": _block([stored(homes[x], 0, x.value) for x in scalars], 1),
     }
     cost = _cost([*outputs, *carry.values()], carry)
-    return _kernel(chain, blocks, None if coupled else _CHUNK_ROWS, cost, memory)
+    return _kernel(chain, blocks, None if coupled else _CHUNK_ROWS, cost, memory, decreasing, False)
 
 
 def _draws_of_a_step(chain: Chain, coupled: bool) -> tuple[list[str], dict[Expr, Place], int]:
@@ -249,9 +250,15 @@ def _totals(sums: Sequence[str]) -> list[str]:
 
 
 def _kernel(
-    chain: Chain, blocks: dict[str, str], chunk: int | None, cost: float, memory: Memory
+    chain: Chain,
+    blocks: dict[str, str],
+    chunk: int | None,
+    cost: float,
+    memory: Memory,
+    decreasing: bool,
+    draws_ahead: bool,
 ) -> Kernel:
-    """With no `chunk`, it is coupled."""
+    """With no `chunk`, it is coupled. If it `draws_ahead`, it draws a chunk's noise at once."""
     ticks = min(max(_PATH_ROWS // max(chain.gaussians, 1), 1), 8)
     if not chunk:
         blocks["prologue"] += "\n" + indent(brownian.PROLOGUE.format(ticks=ticks), "    ")
@@ -260,7 +267,7 @@ def _kernel(
     noises = sorted(set(chain.draws.values()))
     sources = [f'draw_{noise} = noise_source("{noise}", WIDTH)\n' for noise in noises]
     sources += [f"DATA = {memory.rows} * WIDTH\n"] * bool(memory.tables)
-    sources += [f"PATH = {memory.rows} + {len(memory.data)} // WIDTH + 1\n"] * (not chunk)
+    sources += [f"PATH = {memory.rows} + {memory.size} // WIDTH + 1\n"] * (not chunk)
     longest = float(chain.model.units.lengths.max())
     source = _TEMPLATE.format(
         imports=", ".join(imports),
@@ -271,11 +278,38 @@ def _kernel(
         **blocks,
     )
     cost += sum(_NOISE_COSTS[noise] * (xi.length or 1) for xi, noise in chain.draws.items())
-    d, count = chain.spans[-1].stop, len(chain.summed)
-    shared = 0 if chunk else chain.gaussians
+    draw_rows = _draw_rows(chain, chunk if draws_ahead else None, coupled=not chunk)
     return Kernel(
-        chain.name, source, d, count, memory.rows, cost, memory.data, chunk or ticks, shared
+        chain=chain.name,
+        source=source,
+        dimension=chain.spans[-1].stop,
+        accumulators=len(chain.summed),
+        noise_rows=memory.rows,
+        cost=cost,
+        tables=tuple(table.values for table in memory.tables),
+        chunk=chunk or ticks,
+        twin=Twin.of(chain, draw_rows),
+        path_rows=0 if chunk else chain.gaussians,
+        decreasing=decreasing,
+        mended=memory.mended,
     )
+
+
+def _draw_rows(chain: Chain, steps_ahead: int | None, *, coupled: bool) -> list[DrawRows]:
+    """Where a kernel leaves each random variable. Those of a path count from its first row."""
+    rows, first = dict[Expr, DrawRows](), 0
+    for noise in sorted(set(chain.draws.values())):
+        variables = [xi for xi, law in chain.draws.items() if law == noise]
+        *offsets, count = itertools.accumulate((xi.length or 1 for xi in variables), initial=0)
+        on_path = coupled and noise == "gaussian"
+        for xi, offset in zip(variables, offsets, strict=True):
+            if on_path:
+                rows[xi] = DrawRows(offset, count, on_path=True)
+            else:
+                rows[xi] = DrawRows(first + offset, count if steps_ahead else 0)
+        if not on_path:
+            first += count * (steps_ahead or 1)
+    return [rows[xi] for xi in chain.draws]
 
 
 def _noise_layout(chain: Chain, chunk: int) -> tuple[list[str], list[str], int]:

@@ -3,17 +3,19 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from ergostep.files import digest
 from ergostep.simulate import machine
-from ergostep.simulate.brownian import BrownianPath
+from ergostep.simulate.brownian import HEADER_ROWS, BrownianPath
+from ergostep.simulate.check import STEPS, Outcome, Twin, check_kernel
 from ergostep.simulate.streams import seed_streams
 
 WIDEST = 64
+_CHECKED_DECAY = 0.5
 _RUNTIME = ("lanes", "maths", "rows", "streams", "vector")
 
 
@@ -34,13 +36,19 @@ class Kernel:
     noise_rows: int
     cost: float
     """Roughly how many multiply-adds one step takes."""
-    data: np.ndarray = field(compare=False, repr=False)
+    tables: tuple[np.ndarray, ...] = field(compare=False, repr=False)
     """The fixed numbers that its loops read."""
     chunk: int
     """The steps for which noise is drawn at a time. A call that stops at a multiple of them from
     the start of a block changes no bit. In a coupled kernel they are steps of the coarsest run."""
+    twin: Twin = field(compare=False, repr=False)
+    """The same chain for the array stepper, against which its machine code is checked."""
     path_rows: int = 0
     """If it is coupled: the Gaussians of one step."""
+    decreasing: bool = False
+    """Whether its steps shrink."""
+    mended: bool = False
+    """Whether release 0.2.0 compiled this chain wrongly."""
     released_source: str | None = field(default=None, compare=False, repr=False)
     """The same chain as release 0.1.0 wrote it, if that differs. Its samples are as good."""
 
@@ -62,7 +70,7 @@ class Kernel:
         processor busy. A large one has enough to do with one, unless it is a loop with a short
         body, which also reads its data once for all of them.
         """
-        looped = len(self.data) > 0 and self.noise_rows < 100_000
+        looped = bool(self.tables) and self.noise_rows < 100_000
         return 8 if self.cost < 120 else 4 if self.cost < 1500 or looped else 1
 
     def width(self, replicas: int) -> int:
@@ -70,10 +78,35 @@ class Kernel:
         return min(machine.register_lanes() * self.registers, lanes_for(replicas))
 
     def compile(self, width: int, folder: Path | None) -> Callable[..., None]:
-        """The kernel for `width` lanes, from the cache in `folder` if it is there and whole."""
-        return machine.load(
-            self.source, width, _runtime_digest(), folder and folder.resolve() / self.name
-        )
+        """The kernel for `width` lanes, from the cache in `folder` if it is there and whole.
+
+        It is checked whenever a process first loads it, since one source serves any data.
+        """
+        compared_lanes(self, width, folder)
+        return _machine_code(self, width, folder)
+
+
+def _machine_code(kernel: Kernel, width: int, folder: Path | None) -> Callable[..., None]:
+    own_folder = folder and folder.resolve() / kernel.name
+    return machine.load(kernel.source, width, _runtime_digest(), own_folder)
+
+
+@lru_cache(maxsize=256)
+def compared_lanes(kernel: Kernel, width: int, folder: Path | None) -> int:
+    """In how many lanes the kernel was seen to follow the array stepper. Raises RunError if it
+    does not."""
+    decay = _CHECKED_DECAY if kernel.decreasing else 0.0
+    path = BrownianPath("check") if kernel.path_rows else None
+
+    def kernel_steps(starts: np.ndarray, count: int, step: float) -> Outcome:
+        batch = Batch(kernel, folder, width, starts[0], "check", 0, path, checked=False)
+        batch.state[:] = starts.T
+        sums = batch.advance(np.array([0, count]), step, decay)[..., 0]
+        return Outcome(batch.state.T, sums, *batch.draws(), batch.faults[1] > 0)
+
+    # The draws of one chunk are all that can be read back.
+    sizes = [kernel.twin.step * (n + 1) ** -decay for n in range(min(STEPS, kernel.chunk))]
+    return check_kernel(kernel.twin, kernel_steps, width, sizes, kernel.cost)
 
 
 def lanes_for(replicas: int) -> int:
@@ -96,10 +129,12 @@ class Batch:
         kernel: Kernel,
         cache: Path | None,
         width: int,
-        start: Sequence[float],
+        start: Sequence[float] | np.ndarray,
         key: str,
         first: int,
         path: BrownianPath | None = None,
+        *,
+        checked: bool = True,
     ) -> None:
         self.kernel, self.width = kernel, width
         self.state = _aligned(kernel.dimension, width)
@@ -108,12 +143,19 @@ class Batch:
         self.streams = np.vstack([seed_streams(name, first, width) for name in keys])
         self.faults = np.zeros((2, width))
         """The step by which each replica was lost, or 0; and whether an implicit solve failed."""
-        self._advance = kernel.compile(width, cache)
-        rows = kernel.noise_rows + len(kernel.data) // width + 1
+        load = Kernel.compile if checked else _machine_code
+        self._advance = load(kernel, width, cache)
+        data = np.concatenate([np.empty(0), *kernel.tables])
+        self._path_row = kernel.noise_rows + len(data) // width + 1
         header, room = path.layout(kernel.chunk * kernel.path_rows) if path else ([], 0)
-        self._noise = _aligned(rows + room, width).ravel()
-        self._noise[kernel.noise_rows * width :][: len(kernel.data)] = kernel.data
-        self._noise[rows * width :][: len(header)] = header
+        self._noise = _aligned(self._path_row + room, width).ravel()
+        self._noise[kernel.noise_rows * width :][: len(data)] = data
+        self._noise[self._path_row * width :][: len(header)] = header
+
+    def draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """The last chunk's own noise, and its coarsest Brownian path, as [replica, row]."""
+        rows = self._noise.reshape(-1, self.width).T
+        return rows[:, : self.kernel.noise_rows], rows[:, self._path_row + HEADER_ROWS :]
 
     def blank(self, blocks: int) -> np.ndarray:
         """Zero sums, indexed [block, accumulator, replica]."""

@@ -5,7 +5,7 @@ be computed from what is stored so far, and has one length, is fused into one lo
 a sum never reach memory. Stored rows and fixed numbers follow the draws in the buffer `noise`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,8 @@ class Memory:
     def __init__(self, rows: int) -> None:
         self.rows = rows
         self.tables: dict[Table, int] = {}
+        self.mended = False
+        """Whether a value was kept from being overwritten, which release 0.2.0 failed to do."""
         self._size = 0
 
     def allocate(self, length: int | None) -> Place:
@@ -44,8 +46,9 @@ class Memory:
         return f"{first} + k" if in_order else f"int({self.number(table)})"
 
     @property
-    def data(self) -> np.ndarray:
-        return np.concatenate([np.empty(0), *(table.values for table in self.tables)])
+    def size(self) -> int:
+        """Of all the tables."""
+        return self._size
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class LoopPrinter(Printer):
         self.prepare(outputs)
         return super().emit(outputs)
 
-    def prepare(self, outputs: Sequence[Expr], also: Iterable[Expr] = ()) -> None:
+    def prepare(self, outputs: Sequence[Expr], also: Sequence[Expr] = ()) -> None:
         """Run the loops that the outputs depend on, and store the arrays in `also`."""
         order = walk([*outputs, *also], self.names.keys() | self.places.keys())
         kept = {e.args[0] for e in order if e.op in ("take", "entry")} | set(also)
@@ -141,7 +144,43 @@ class LoopPrinter(Printer):
 
     def overwrite(self, arrays: Mapping[Place, Expr]) -> None:
         """Store arrays over those that they are computed from. Nothing may be emitted after."""
+        if endangered := self._read_once_overwritten(arrays):
+            copies = {array: self.memory.allocate(array.length) for array in endangered}
+            self._loops([_Sink(array, stored(place)) for array, place in copies.items()])
+            self.places |= copies
+            self.memory.mended = True
         self._loops([_Sink(e, stored(place)) for place, e in arrays.items()])
+
+    def _read_once_overwritten(self, arrays: Mapping[Place, Expr]) -> list[Expr]:
+        """The stored arrays of which those loops would read an entry after it had changed.
+
+        There is a loop for each length, in turn. Its pass k loads all that it needs, and then
+        stores entry k. So only a read through a table of places can come too late.
+        """
+        lengths = list(dict.fromkeys(value.length for value in arrays.values()))
+        endangered = []
+        for turn, length in enumerate(lengths):
+            reads, _ = self._inside([e for e in arrays.values() if e.length == length])
+            for take in (e for e in reads if e.op == "take" and e not in self.places):
+                (source,) = take.args
+                if arrays.get(self.places[source], source) is source:
+                    continue
+                looks_back = np.any(take.value.values < np.arange(length or 0))
+                if source.length in lengths[:turn] or (source.length == length and looks_back):
+                    endangered.append(source)
+        return list(dict.fromkeys(endangered))
+
+    def within_solve(self, solve: Expr, names: Mapping[Expr, str]) -> "LoopPrinter":
+        """A solve's inputs may stand for other values than outside it, and so may its arrays."""
+        body, newton = self.fresh(names), solve.value
+        pairs = zip(newton.inputs, solve.args[len(newton.unknowns) :], strict=True)
+        changed = {given for given, value in pairs if given is not value}
+        for expr in walk(newton.outputs, names):
+            if not changed.isdisjoint(expr.args):
+                changed.add(expr)
+                if body.places.pop(expr, None):
+                    self.memory.mended = True
+        return body
 
     def _inside(self, sources: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
         """What a loop over `sources` reads from memory, and the scalars that it uses."""
@@ -156,9 +195,6 @@ class LoopPrinter(Printer):
                 else:
                     stack += e.args
         return read, scalars
-
-    def reads_out_of_order(self, array: Expr) -> bool:
-        return any(e.op == "take" and e not in self.places for e in self._inside([array])[0])
 
     def _loops(self, sinks: Sequence[_Sink]) -> None:
         super().emit(self._inside([sink.source for sink in sinks])[1])
@@ -180,5 +216,6 @@ class LoopPrinter(Printer):
 
 
 def is_hoisted(expr: Expr) -> bool:
-    """Whether it is a costly array that is the same at every step, and so is stored beforehand."""
+    """Whether it is a costly array that is the same at every step. The sums and tables that it
+    needs are then made beforehand."""
     return bool(expr.length and expr.uniform and expr.args) and expr.op not in ("add", "mul")

@@ -57,6 +57,10 @@ class Printer:
     def fresh(self, names: Mapping[Expr, str]) -> "Printer":
         return Printer(names, self.counter)
 
+    def within_solve(self, solve: Expr, names: Mapping[Expr, str]) -> "Printer":
+        """A printer for one iteration, which sees only the unknowns and the inputs."""
+        return self.fresh(names)
+
     def is_scalar(self, expr: Expr) -> bool:
         """Whether the kernel holds it as one number, and not in lanes."""
         return expr.uniform
@@ -89,7 +93,7 @@ class Printer:
         if expr.op == "constant":
             return repr(expr.value)
         if expr.op == "solve":
-            self.roots[expr] = self._newton(expr.value, args)
+            self.roots[expr] = self._newton(expr, args)
             return ""
         if expr.op == "root":
             return self.roots[expr.args[0]][expr.value]
@@ -119,11 +123,12 @@ class Printer:
                 return f"fma({_bare(left)}, {_bare(right)}, {_bare(args[1 - i])})"
         return f"({args[0]} + {args[1]})"
 
-    def _newton(self, newton: implicit.Newton, args: list[str]) -> list[str]:
+    def _newton(self, solve: Expr, args: list[str]) -> list[str]:
         """A lane stops moving once it has settled, so that its neighbours cannot change it."""
+        newton: implicit.Newton = solve.value
         roots = [f"y{next(self.counter)}" for _ in newton.unknowns]
         known = zip((*newton.unknowns, *newton.inputs), roots + args[len(roots) :], strict=True)
-        body = self.fresh(dict(known))
+        body = self.within_solve(solve, dict(known))
         misfit, pivot, *corrections = body.emit(newton.outputs)
         if self.is_scalar(newton.pivot):
             pivot = f"splat({pivot})"

@@ -53,10 +53,24 @@ class Run:
 
     @cached_property
     def lineage(self) -> str:
-        """A digest of all but its length, as mathematics, which no edit to ergostep changes."""
+        """A digest of all but its length, as mathematics, which no edit to ergostep changes.
+
+        A chain that release 0.2.0 miscompiled is marked, so that its old shards are not used.
+        """
+        return self._lineage(marked=True)
+
+    @property
+    def unmarked_lineage(self) -> str:
+        """What release 0.2.0 called it."""
+        return self._lineage(marked=False)
+
+    def _lineage(self, *, marked: bool) -> str:
+        chain = self.kernel.chain
+        if marked and self.kernel.mended:
+            chain += " mended"
         path = self.path and (self.path.key, self.path.ratios)
-        more = self.period, self.series, self.lead and self.lead.lineage, path
-        return digest(self.kernel.chain, self.start, self.stream, self.step, self.burn, *more)
+        more = self.period, self.series, self.lead and self.lead._lineage(marked=marked), path
+        return digest(chain, self.start, self.stream, self.step, self.burn, *more)
 
     @property
     def meaning(self) -> str:

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from ergostep.estimate.agreement import reach
 from ergostep.estimate.average import Average, Theory
 from ergostep.estimate.coupled import Level
 from ergostep.records import (
@@ -13,6 +15,7 @@ from ergostep.records import (
     BlockingRow,
     CostRow,
     DifferenceRow,
+    ExactRow,
     HistogramRow,
     ReferenceRow,
     TraceRow,
@@ -22,11 +25,12 @@ from ergostep.simulate.run import Run
 from ergostep.simulate.shard import Shard
 from ergostep.stages.diagnosis import Diagnosis
 from ergostep.stages.differences import coupled_rows
+from ergostep.stages.extrapolation import estimate_of
 from ergostep.stages.histogram import empty_bins, histogram_rows, with_references
 from ergostep.stages.rung import Rung
 from ergostep.stages.sampled import with_sampled
 from ergostep.stages.trace import trace_rows
-from ergostep.status import OK, Status
+from ergostep.status import OK, Cause, Status
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
 from ergostep.tables import Folder, Tables, read_rows, write_table
@@ -42,15 +46,18 @@ def write_averages(
     """`shards_of` gives that many replicas of a run, in order.
 
     `solved` holds the reference as it is before any sampling. The final one is written here.
+    `folder` has the table `exact`.
     """
     references, rows = Tables(solved).references, _Rows()
     for method in study.methods:
         ladder, first = ladders_of(study)[method.key], len(rows.averages)
         for k, replicas in enumerate(ladder.replicas):
-            rung = Rung(study, ladder, k, replicas, partial(_with_run, shards_of, replicas))
+            shards = partial(_with_run, shards_of, replicas)
+            rung = Rung(study.seen_by(method.scheme), ladder, k, replicas, shards)
             rows.add(rung, method, references, cache)
         if ladder.runs[0].path:
             rows.couple(study, first)
+    rows.hold_against(read_rows(folder, ExactRow))
     final = [with_sampled(study, references[name], rows.averages) for name in study.observables]
     exact = [method.key for method in study.methods if method.scheme.unbiased]
     bins = with_references(rows.bins, read_rows(solved, HistogramRow), exact)
@@ -90,6 +97,23 @@ class _Rows:
                 self.averages[own], levels, study.confidence
             )
             self.differences += differences
+
+    def hold_against(self, exact: Iterable[ExactRow]) -> None:
+        """Flags each average that is far from its scheme's exact mean, and what rests on it."""
+        laws = {(law.method, law.step, law.observable): law for law in exact}
+        flags = {}
+        for row in self.averages:
+            place = row.method, row.step, row.observable
+            if place in laws and (status := _against_exact(row, laws[place])) != OK:
+                flags[place] = status
+
+        def flagged(row: Any, *steps: float) -> Any:
+            statuses = (flags.get((row.method, h, row.observable)) for h in (row.step, *steps))
+            return replace(row, status=next(filter(None, statuses), row.status))
+
+        self.averages = list(map(flagged, self.averages))
+        self.bins = list(map(flagged, self.bins))
+        self.differences = [flagged(row, row.finer_step) for row in self.differences]
 
     def add(
         self, rung: Rung, method: Method, references: Mapping[str, ReferenceRow], cache: Path | None
@@ -144,6 +168,19 @@ class _Rows:
             if main.run.path and (level := rung.level(name, found[name])):
                 self.levels[step, name] = level
         return {name: rows[name] for name in study.observables}
+
+
+def _against_exact(row: AverageRow, law: ExactRow) -> Status:
+    if not (row.status.trusted and row.std_error > 0):
+        return OK
+    start = 0.0 if math.isnan(row.finite_time_bias) else abs(row.finite_time_bias)
+    if not abs(row.mean - law.mean) > reach(estimate_of(row)) + law.error + start:
+        return OK
+    return Status(
+        Cause.DISAGREES,
+        "the simulated average is far from the scheme's exact mean in the table `exact`. Run for "
+        "longer, and if that stays so, please report it",
+    )
 
 
 def theory_of(reference: ReferenceRow, altered: bool) -> Theory | None:

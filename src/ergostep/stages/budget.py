@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from ergostep.records import AverageRow, BudgetRow, ExactRow, ExtrapolationRow, ReferenceRow
-from ergostep.stages.extrapolation import DISAGREEMENT, estimate_of
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import AnyStudy
 from ergostep.tables import Folder, Tables, write_table
@@ -65,10 +64,6 @@ def _budget(
     status = OK if source else Status(Cause.NO_STEP_BIAS)
     if not average.status.trusted:
         status = average.status
-    elif abs(difference) > exact.error + estimate_of(average).half_width(1 - DISAGREEMENT):
-        status = Status(
-            Cause.DISAGREES, "the simulated average is far from the scheme's exact mean"
-        )
     return replace(
         row,
         step_bias=bias,

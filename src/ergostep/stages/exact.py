@@ -8,11 +8,13 @@ from functools import cache
 
 import numpy as np
 
+from ergostep.faults import noting_faults
 from ergostep.model.sde import Langevin, Model
 from ergostep.quantities.derived import Shift
 from ergostep.records import ConditionsRow, ExactRow, ExpansionRow
 from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
+from ergostep.reference.consistency import first_defect
 from ergostep.reference.expansion import Expansion
 from ergostep.reference.grid import Orders
 from ergostep.schemes.scheme import Method
@@ -25,11 +27,14 @@ from ergostep.tables import Folder, write_table
 
 def write_method(study: ModelStudy, method: Method, folder: Folder) -> None:
     """The bias is still to be filled in, and power 0 holds a mean."""
-    exact = [row for h in study.steps for row in exact_rows(study, method, h)]
-    terms = expansion_rows(study, method)
+    study = study.seen_by(method.scheme)
+    with noting_faults() as faults:
+        exact = [row for h in study.steps for row in exact_rows(study, method, h)]
+        terms = expansion_rows(study, method)
+    conditions = replace(conditions_row(method), fault=next(iter(faults), None))
     write_table(folder, ExactRow, exact, {})
     write_table(folder, ExpansionRow, (row for rows in terms.values() for row in rows), {})
-    write_table(folder, ConditionsRow, [_conditions(method)], {})
+    write_table(folder, ConditionsRow, [conditions], {})
 
 
 def _resolved(value: float) -> Status:
@@ -117,7 +122,7 @@ def expansion_rows(study: ModelStudy, method: Method) -> dict[str, list[Expansio
     return rows
 
 
-def _conditions(method: Method) -> ConditionsRow:
+def conditions_row(method: Method) -> ConditionsRow:
     row = ConditionsRow(method=method.key, declared_order=method.declared_order)
     if is_unbiased(method):
         text = "a Metropolis test keeps the stationary law at every step, so means have no bias"
@@ -137,13 +142,32 @@ def _conditions(method: Method) -> ConditionsRow:
     try:
         found = check_conditions(method.chain)
     except Unavailable as reason:
-        return replace(row, status=reason.status)
+        row = replace(row, status=reason.status)
+        return row if method.scheme.built_in else _with_first_moments(row, method)
     row = replace(row, weak_order=float(found.weak_order), defect=found.defect)
     if found.moment is None:
         text = f"the weak order is {found.weak_order:g} or more"
         return replace(row, status=Status(Cause.NONE_FAILS, text))
     status = Status(Cause.INCONSISTENT) if found.weak_order < 1 else OK
     return replace(row, failing_moment=_moment(method.chain.model, found.moment), status=status)
+
+
+def _with_first_moments(row: ConditionsRow, method: Method) -> ConditionsRow:
+    """Where the order cannot be had, a typed scheme is at least tested for consistency."""
+    try:
+        defect = first_defect(method.chain)
+    except Unavailable:
+        return row
+    if defect is None:
+        text = f"{row.status.explanation}. The first two match, so the scheme is consistent"
+        return replace(row, status=Status(row.status.cause, text))
+    return replace(
+        row,
+        weak_order=0.0,
+        failing_moment=defect.moment,
+        defect=defect.size,
+        status=Status(Cause.INCONSISTENT),
+    )
 
 
 def _open_wall(model: Model) -> str | None:

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtridf
 
+from ergostep.estimate.agreement import DISAGREEMENT, in_conflict, reach
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.extrapolate import extrapolate
 from ergostep.estimate.order import (
@@ -31,9 +33,6 @@ from ergostep.records import (
 from ergostep.status import OK, Cause, Status, Trust
 from ergostep.study.study import AnyStudy, ModelStudy
 from ergostep.tables import Folder, Tables, grouped, write_table
-
-DISAGREEMENT = 1e-5
-"""The chance below which a difference from an exact value is flagged."""
 
 
 @dataclass(frozen=True)
@@ -74,9 +73,32 @@ def write_extrapolation(study: AnyStudy, folder: Folder) -> None:
             rows.append(_pool(averages, bound, references[name], study.confidence))
         else:
             rows.append(_extrapolate(averages, theory, study.confidence))
+    rows = _against_each_other(rows, study.confidence)
     if isinstance(study, ModelStudy) and study.plan:
         rows = [_against_tolerance(study, row) for row in rows]
     write_table(folder, ExtrapolationRow, rows, study.provenance)
+
+
+def _against_each_other(rows: list[ExtrapolationRow], confidence: float) -> list[ExtrapolationRow]:
+    """All schemes have one limit, so of two that disagree, neither can be trusted."""
+    statuses = {}
+    trusted = (row for row in rows if row.status.trusted and row.std_error > 0)
+    for limits in grouped(trusted, "observable").values():
+        estimates = [_limit_of(row, confidence) for row in limits]
+        for i, j in in_conflict(estimates).items():
+            this, other = limits[i], limits[j]
+            statuses[this.method, this.observable] = Status(
+                Cause.CONFLICT,
+                f"{this.method.label} gives {this.mean:.6g} and {other.method.label} gives "
+                f"{other.mean:.6g}, which chance cannot explain. One at least is wrong",
+            )
+    return [replace(r, status=statuses.get((r.method, r.observable), r.status)) for r in rows]
+
+
+def _limit_of(row: ExtrapolationRow, confidence: float) -> Estimate:
+    factor = (row.ci_high - row.ci_low) / (2 * row.std_error)
+    freedom = float(stdtridf((1 + confidence) / 2, factor))
+    return Estimate(row.mean, row.std_error, freedom if freedom > 0 else math.inf)
 
 
 def _against_tolerance(study: ModelStudy, row: ExtrapolationRow) -> ExtrapolationRow:
@@ -138,7 +160,7 @@ def _pool(
             "the averages differ, though none has a bias. Some do not mix: drop the largest steps"
         )
         status = Status(Cause.IRREGULAR, text)
-    elif status == OK and distance > found.half_width(1 - DISAGREEMENT):
+    elif status == OK and distance > reach(found):
         text = "the estimate is far from the reference, so the chain may not reach all of the law"
         status = Status(Cause.DISAGREES, text)
     left_out = (r for r in averages if r not in pooled)
@@ -202,7 +224,7 @@ def _extrapolate(
         status = flagged.status
     elif stiff := _stiffness(usable):
         status = stiff
-    elif distance > found.estimate.half_width(1 - DISAGREEMENT):
+    elif distance > reach(found.estimate):
         status = Status(
             Cause.DISAGREES, "the estimate is far from the reference, so the steps may be too large"
         )

@@ -27,9 +27,15 @@ _Fit = dict[str, dict[str, float]]
 
 def fit_controls(study: ModelStudy, h: float, cache: Path | None) -> Fits:
     """`h` is a step of the study's size. A quantity whose fit does not pay has no terms."""
+    if study.model.dimension > _MOST_COORDINATES or not study.model.diffusion:
+        return {}
+    # Each method has its own pilot, so that adding one leaves the others' fits and runs.
+    return {m.key.label: _fit(study.seen_by(m.scheme), m, h, cache) for m in study.methods}
+
+
+def _fit(study: ModelStudy, method: Method, h: float, cache: Path | None) -> _Fit:
     wanted = dict(list(unsolved(study).items())[:_MOST_QUANTITIES])
-    affordable = wanted and study.model.dimension <= _MOST_COORDINATES and study.model.diffusion
-    if not (affordable and (found := stable_trial(study, study.methods[0], h, cache))):
+    if not (wanted and (found := stable_trial(study, method, h, cache))):
         return {}
     trial, burn, means, states = found
     # Blocks of a quarter of the burn-in are nearly independent.
@@ -43,12 +49,7 @@ def fit_controls(study: ModelStudy, h: float, cache: Path | None) -> Fits:
     if not times:
         return {}
     fits = _fits(study, trial, wanted, burn, max(1, round(float(np.median(times)) / 2)))
-    return {
-        m.key.label: next(
-            filter(None, (_paying(study, m, fit, trial, burn, plain) for fit in fits)), {}
-        )
-        for m in study.methods
-    }
+    return next(filter(None, (_paying(study, method, fit, trial, burn, plain) for fit in fits)), {})
 
 
 def _fits(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,17 +12,16 @@ from ergostep.estimate.extrapolate import extrapolate
 from ergostep.estimate.order import declared_powers, kink_powers, observed_order, predicted_powers
 from ergostep.estimate.planning import Forecast, Function
 from ergostep.records import ExpansionRow
-from ergostep.reference.balance import Balance, check_balance, is_unbiased
-from ergostep.reference.conditions import check_conditions
+from ergostep.reference.balance import is_unbiased
 from ergostep.reference.resolution import Resolution
 from ergostep.schemes.scheme import Method
 from ergostep.simulate.run import Run, choose_burn_steps
 from ergostep.simulate.shard import Shard
 from ergostep.simulate.simulation import Simulation
-from ergostep.stages.exact import exact_rows, expansion_rows
+from ergostep.stages.exact import conditions_row, exact_rows, expansion_rows
 from ergostep.stages.rung import Rung
 from ergostep.status import OK, Cause, Unavailable
-from ergostep.study.runs import ladders_of
+from ergostep.study.runs import ladder_of
 from ergostep.study.study import ModelStudy
 
 _SECONDS_WITH_CONSTANTS, _SECONDS_WITHOUT = 0.1, 1.5
@@ -47,16 +45,13 @@ def forecast_method(
     study: ModelStudy, method: Method, gap: float, cache: Path | None
 ) -> MethodForecast:
     """Raises Unavailable if the method cannot reach the true mean."""
+    study = study.seen_by(method.scheme)
     if is_unbiased(method) and not any(map(study.is_dynamic, study.observables)):
         return _best_step(study, method, gap, cache)
-    if check_balance(method.chain) is Balance.FALSE_FORCE:
+    conditions = conditions_row(method)
+    if conditions.status.cause is Cause.INCONSISTENT:
         raise Unavailable(Cause.INCONSISTENT)
-    order, terms = 1.0, None
-    with suppress(Unavailable):
-        order = check_conditions(method.chain).weak_order
-        terms = expansion_rows(study, method)
-    if order < 1:
-        raise Unavailable(Cause.INCONSISTENT)
+    terms = expansion_rows(study, method) if conditions.weak_order >= 1 else None
     if terms and any(row.status != OK for rows in terms.values() for row in rows[:3]):
         terms = None
     seconds = _SECONDS_WITHOUT if terms is None else _SECONDS_WITH_CONSTANTS
@@ -121,7 +116,7 @@ def _best_step(study: ModelStudy, method: Method, gap: float, cache: Path | None
 def _pilot(
     study: ModelStudy, method: Method, h: float, gap: float, seconds: float, cache: Path | None
 ) -> Rung:
-    ladder, known = ladders_of(study)[method.key], h in study.steps
+    ladder, known = ladder_of(study, method), h in study.steps
     k = study.steps.index(h) if known else 0
     main = replace(ladder.runs[k], stream=f"plan {ladder.runs[k].stream}", step=h)
     main = main if known else replace(main, burn="gap" if gap > 0 else "pilot")

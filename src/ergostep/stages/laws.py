@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from ergostep.faults import contained
 from ergostep.formula.expression import Expr
 from ergostep.reference.balance import is_unbiased
 from ergostep.reference.bases import Modes, first_modes
@@ -22,7 +23,7 @@ from ergostep.reference.sources import require_whole_law
 from ergostep.reference.walls import law_between_walls
 from ergostep.schemes.scheme import Method
 from ergostep.stages.reference import require_solvable
-from ergostep.status import Cause, Unavailable, contained
+from ergostep.status import Cause, Unavailable
 from ergostep.study.study import ModelStudy
 
 

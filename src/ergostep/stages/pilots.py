@@ -67,5 +67,7 @@ def _choices(study: ModelStudy, cache: Path | None) -> dict[str, object]:
 def replanned(study: ModelStudy, plan: Plan, work: Path | None) -> StudyFile:
     file = study.file.choosing(plan=asdict(plan))
     if work:
-        write_record(record_of(study, work), json.loads(file.choices))
+        choices = json.loads(file.choices)
+        choices.pop("written_out", None)  # That follows the stored runs, and not a pilot.
+        write_record(record_of(study, work), choices)
     return file

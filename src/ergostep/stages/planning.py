@@ -57,7 +57,8 @@ def first_steps(study: ModelStudy, cache: Path | None) -> tuple[float, float]:
         trial, burn, _, states = found
         h = trial.run.step
         resolution = Resolution(method, h, states.reshape(len(states), -1))
-        rate = np.nanmax([_TOP_STEP / (4 * h), *map(resolution.fastest_rate, study.functions)])
+        functions = study.seen_by(method.scheme).functions
+        rate = np.nanmax([_TOP_STEP / (4 * h), *map(resolution.fastest_rate, functions)])
         tops.append(min(_TOP_STEP / rate, (study.model.period or math.inf) / 8))
         burn_ins.append(burn * h)
     unit = 10.0 ** math.floor(math.log10(top := min(tops)))

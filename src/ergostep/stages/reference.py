@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ergostep.faults import noting_faults
 from ergostep.model.hormander import check_hormander
 from ergostep.quantities.derived import Shift
 from ergostep.records import FieldRow, HistogramRow, MethodKey, ModelRow, ReferenceRow
@@ -41,12 +42,14 @@ def write_reference(study: AnyStudy, solved: Folder, folder: Folder) -> None:
         model = ModelRow(status=Status(Cause.NO_MODEL))
         rows = [ReferenceRow(observable=name, status=model.status) for name in study.observables]
     else:
-        rows, solution = _plain(study)
-        model = _model_row(study, rows, solution)
-        names = [row.observable for row in rows if row.status.cause is not Cause.NO_MEAN]
-        fields += _fields(study, names, solution) if solution else []
-        bins += _bins(study, solution)
-        rows += _derived(study, rows)
+        with noting_faults() as faults:
+            rows, solution = _plain(study)
+            model = _model_row(study, rows, solution)
+            names = [row.observable for row in rows if row.status.cause is not Cause.NO_MEAN]
+            fields += _fields(study, names, solution) if solution else []
+            bins += _bins(study, solution)
+            rows += _derived(study, rows)
+        model = replace(model, fault=next(iter(faults), None))
     write_table(folder, ModelRow, [model], study.provenance)
     write_table(solved, ReferenceRow, rows, study.provenance)
     write_table(solved, HistogramRow, bins, study.provenance)

@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ergostep.estimate.agreement import DISAGREEMENT, reach
 from ergostep.estimate.pool import pool
 from ergostep.model.sde import Langevin
 from ergostep.records import AverageRow, ReferenceRow
-from ergostep.stages.extrapolation import DISAGREEMENT, estimate_of
+from ergostep.stages.extrapolation import estimate_of
 from ergostep.status import OK, Cause, Status
 from ergostep.study.study import ModelStudy
 
@@ -33,7 +34,7 @@ def with_sampled(
         return solved if solved.source == "stated" else replace(solved, note=note)
     status = OK
     if solved.source == "stated":
-        slack = found.half_width(1 - DISAGREEMENT) + 1e-4 * abs(solved.mean)
+        slack = reach(found) + 1e-4 * abs(solved.mean)
         if abs(found.mean - solved.mean) <= slack:
             return solved
         text = f"the study states a mean of {solved.mean:.10g}; the sampled one is used"

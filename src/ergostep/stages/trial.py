@@ -10,7 +10,7 @@ from ergostep.schemes.chain import Chain
 from ergostep.schemes.scheme import Method
 from ergostep.simulate.kernel import batches
 from ergostep.simulate.run import Run, choose_burn_steps
-from ergostep.study.runs import ladders_of
+from ergostep.study.runs import ladder_of
 from ergostep.study.study import ModelStudy
 
 _SECONDS, _FEWEST_STEPS, _MOST_STEPS = 1.0, 1024, 10**6
@@ -26,7 +26,7 @@ class Trial:
     def of(cls, study: ModelStudy, method: Method, h: float, cache: Path | None) -> "Trial":
         """With the kernel that the study itself would use."""
         steps = [h, h / 2] if study.couple else [h]
-        ladder = ladders_of(study.choosing(steps=steps, time=h, plan=None))[method.key]
+        ladder = ladder_of(study.choosing(steps=steps, time=h, plan=None), method)
         run = ladder.runs[0]
         length = min(max(_SECONDS / 64 / run.kernel.seconds, _FEWEST_STEPS), _MOST_STEPS)
         return cls(

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 
 from ergostep import limits
@@ -14,10 +14,12 @@ from ergostep.errors import StudyError, suggest
 from ergostep.formula.expression import Expr
 from ergostep.formula.parser import FormulaError
 from ergostep.quantities.derived import Shift
+from ergostep.quantities.histogram import Histogram
+from ergostep.schemes.scheme import Method
 from ergostep.study.data import data_path
 from ergostep.study.document import Document, parse_document, read_text
 from ergostep.study.histograms import pilot_values, resolve_histograms
-from ergostep.study.methods import are_entrywise, resolve_methods
+from ergostep.study.methods import is_entrywise_scheme, resolve_methods
 from ergostep.study.model import Builder
 from ergostep.study.observables import Observables
 from ergostep.study.schema import DataSpec, SeriesSpec, StudySpec
@@ -99,7 +101,8 @@ def resolve(file: StudyFile) -> AnyStudy:
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
 def _with_choices(file: StudyFile, data: object) -> AnyStudy:
-    study, choices = _resolve(replace(file, choices="{}"), data), json.loads(file.choices)
+    choices = json.loads(file.choices)
+    study = _resolve(replace(file, choices="{}"), data, choices.get("written_out", False))
     if not (choices and isinstance(study, ModelStudy)):
         return study
     plan = Plan(**choices["plan"]) if "plan" in choices else None
@@ -107,7 +110,7 @@ def _with_choices(file: StudyFile, data: object) -> AnyStudy:
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
-def _resolve(file: StudyFile, data: object) -> AnyStudy:
+def _resolve(file: StudyFile, data: object, written_out: bool = False) -> AnyStudy:
     """`data` is there so that an edited data file is read again."""
     document, spec = _validated(file.text, file.origin)
     if not isinstance(spec, StudySpec):
@@ -120,7 +123,7 @@ def _resolve(file: StudyFile, data: object) -> AnyStudy:
         return resolve_simulator(file, document, spec)
     spec = _at_point(document, spec, dict(file.point))
     try:
-        return _resolve_model(file, document, spec)
+        return _ModelResolver(file, document, spec, written_out).resolved()
     except StudyError as error:
         values = ", ".join(f"{key} = {value:g}" for key, value in file.point)
         raise StudyError(
@@ -153,36 +156,101 @@ def _wanted(spec: StudySpec, key: str) -> bool:
     return getattr(spec, key) or (spec.time is None and key not in spec.model_fields_set)
 
 
-def _builder(file: StudyFile, document: Document, spec: StudySpec) -> Builder:
-    own_psi = _wanted(spec, "control_variates") and any(o.psi for o in spec.observables.values())
-    entrywise = are_entrywise(spec.schemes) and not (own_psi or spec.claims)
-    return Builder(
-        document, spec.model, spec.start, file.folder, entrywise, _wanted(spec, "control_variates")
-    )
+def _builder(file: StudyFile, document: Document, spec: StudySpec, entrywise: bool) -> Builder:
+    controlled = _wanted(spec, "control_variates")
+    own_psi = controlled and any(o.psi for o in spec.observables.values())
+    entrywise = entrywise and not (own_psi or spec.claims)
+    return Builder(document, spec.model, spec.start, file.folder, entrywise, controlled)
 
 
-def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> ModelStudy:
-    _check_lengths(document, spec)
+class _Layout:
+    """A study's formulas, with arrays and loops if `entrywise`, and otherwise all written out."""
 
-    @cache
-    def builder_at(shift: Shift) -> Builder:
-        return _builder(file, document, _at_point(document, spec, dict(shift)))
+    def __init__(
+        self, file: StudyFile, document: Document, spec: StudySpec, entrywise: bool
+    ) -> None:
+        @cache
+        def builder_at(shift: Shift) -> Builder:
+            return _builder(file, document, _at_point(document, spec, dict(shift)), entrywise)
 
-    def study_at(shift: Shift) -> ModelStudy:
-        builder, quantities = builder_at(shift), found.quantities(shift)
-        model, names = builder.model, builder.scope.arithmetic.names
+        self.builder_at = builder_at
+        self.observables = Observables(spec, builder_at)
+
+
+class _ModelResolver:
+    """Each scheme gets the layout that it would have alone, so that no other renames its runs."""
+
+    def __init__(
+        self, file: StudyFile, document: Document, spec: StudySpec, written_out: bool
+    ) -> None:
+        _check_lengths(document, spec)
+        self.file, self.document, self.spec = file, document, spec
+        entrywise = [not written_out and is_entrywise_scheme(entry) for entry in spec.schemes]
+        self.main = self.plain = _Layout(file, document, spec, any(entrywise))
+        if not all(entrywise) and self.main.builder_at(()).has_avoidable_loops:
+            self.plain = _Layout(file, document, spec, entrywise=False)
+        self.steps = self._steps()
+        self.methods_at = cache(self._methods_at)
+
+    def resolved(self) -> ModelStudy:
+        if self.spec.claims and not self.main.observables.plain:
+            message = "need an observable that is a plain mean. Add one."
+            raise self.document.error(("claims",), message)
+        study = self._study(self.main)
+        if self.plain is self.main:
+            return study
+        return replace(study, written_out=self._study(self.plain))
+
+    def _steps(self) -> list[float]:
+        model = self.main.builder_at(()).model
+        period = model.period or math.inf
+        steps = self.spec.steps or [min(0.25 / model.units.rate, period / 8)]
+        if steps[0] > period / 2:
+            raise self.document.error(("steps",), "has a step of over half the period. Drop it.")
+        return steps
+
+    def _methods_at(self, shift: Shift) -> list[Method]:
+        builders = self.main.builder_at(shift), self.plain.builder_at(shift)
+        return resolve_methods(self.document, self.spec.schemes, *builders)
+
+    @cached_property
+    def _histograms(self) -> list[Histogram]:
+        first = self.methods_at(())[0]
+        layout = self.main if first.scheme.entrywise else self.plain
+        functions = {name: q.function for name, q in layout.observables.plain.items()}
+        sample = partial(pilot_values, first.chain, self.steps[len(self.steps) // 2])
+        return resolve_histograms(self.document, self.spec.histograms, functions, sample)
+
+    def _study(self, layout: _Layout) -> ModelStudy:
+        observables = layout.observables
+        shifts = filter(None, observables.deriver.functions)
+        return replace(
+            self._plain_study(layout, ()),
+            observables=list(self.spec.observables),
+            derived=observables.sampled,
+            solved=observables.solved,
+            shifted={shift: self._plain_study(layout, shift) for shift in shifts},
+            histograms=[
+                replace(histogram, function=observables.plain[histogram.observable].function)
+                for histogram in self._histograms
+            ],
+        )
+
+    def _plain_study(self, layout: _Layout, shift: Shift) -> ModelStudy:
+        spec, builder = self.spec, layout.builder_at(shift)
+        quantities = layout.observables.quantities(shift)
         return ModelStudy(
-            file=file,
-            document=document,
+            file=self.file,
+            document=self.document,
             burn_in=spec.burn_in,
             confidence=spec.confidence,
             written=spec,
-            model=model,
+            model=builder.model,
             observables=list(quantities),
             quantities=quantities,
-            methods=resolve_methods(document, spec.schemes, model, names),
-            steps=steps,
-            time=spec.time or steps[0],
+            methods=self.methods_at(shift),
+            steps=self.steps,
+            time=spec.time or self.steps[0],
             couple=_wanted(spec, "couple"),
             replicas=spec.replicas,
             seed=spec.seed,
@@ -191,24 +259,6 @@ def _resolve_model(file: StudyFile, document: Document, spec: StudySpec) -> Mode
             claims=list(spec.claims),
             warnings=builder.warnings,
         )
-
-    found, period = Observables(spec, builder_at), builder_at(()).model.period
-    steps = spec.steps or [min(0.25 / builder_at(()).model.units.rate, (period or math.inf) / 8)]
-    if period and steps[0] > period / 2:
-        raise document.error(("steps",), "has a step of over half the period. Drop it.")
-    if spec.claims and not found.plain:
-        raise document.error(("claims",), "need an observable that is a plain mean. Add one.")
-    study = study_at(())
-    plain = {name: quantity.function for name, quantity in found.plain.items()}
-    sample = partial(pilot_values, study.methods[0].chain, steps[len(steps) // 2])
-    return replace(
-        study,
-        observables=list(spec.observables),
-        derived=found.sampled,
-        solved=found.solved,
-        shifted={shift: study_at(shift) for shift in found.deriver.functions if shift},
-        histograms=resolve_histograms(document, spec.histograms, plain, sample),
-    )
 
 
 def _check_lengths(document: Document, spec: StudySpec) -> None:
@@ -240,6 +290,7 @@ def function_of(study: ModelStudy, formula: str) -> Expr:
     if formula in study.quantities:
         return study.quantities[formula].function
     try:
-        return _builder(study.file, study.document, study.written).function(formula)
+        entrywise = any(method.scheme.entrywise for method in study.methods)
+        return _builder(study.file, study.document, study.written, entrywise).function(formula)
     except FormulaError as error:
         raise StudyError(f"{formula!r}: {error}") from None

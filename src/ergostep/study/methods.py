@@ -16,6 +16,7 @@ from ergostep.schemes.catalogue import SCHEMES, find_scheme
 from ergostep.schemes.custom import OwnScheme, StageError, is_entrywise
 from ergostep.schemes.scheme import Method, NotApplicable, Scheme
 from ergostep.study.document import Document, Place
+from ergostep.study.model import Builder
 from ergostep.study.schema import SchemeSpec, keyword
 
 # On the way to a step of the largest size allowed, up to this many times as much is built.
@@ -23,8 +24,9 @@ _EFFORT = 25
 
 
 def resolve_methods(
-    document: Document, specs: Sequence[SchemeSpec], model: Model, names: Mapping[str, Any]
+    document: Document, specs: Sequence[SchemeSpec], with_loops: Builder, written_out: Builder
 ) -> list[Method]:
+    """Each scheme is applied to the model with loops, if it can be."""
     methods: dict[MethodKey, Method] = {}
     for i, spec in enumerate(specs):
         place = ("schemes", i) if ("schemes", i) in document.lines else ("schemes",)
@@ -38,6 +40,8 @@ def resolve_methods(
                 place, f"'{spec.scheme}' already names another scheme. Rename one."
             )
         spec = first.model_copy(update={"noise": spec.noise, "boundary": spec.boundary})
+        builder = with_loops if is_entrywise_scheme(spec) else written_out
+        model, names = builder.model, builder.scope.arithmetic.names
         if spec.boundary != "reflect" and not model.has_walls:
             raise document.error(
                 (*place, "boundary"),
@@ -62,10 +66,10 @@ def resolve_methods(
     return list(methods.values())
 
 
-def are_entrywise(specs: Sequence[SchemeSpec]) -> bool:
-    """Whether every scheme can treat a family as one array."""
-    found = ((spec, find_scheme(keyword(spec.scheme))) for spec in specs)
-    return all(s.entrywise if s else is_entrywise(spec.stages or []) for spec, s in found)
+def is_entrywise_scheme(spec: SchemeSpec) -> bool:
+    """Whether it can treat a family as one array."""
+    built_in = find_scheme(keyword(spec.scheme))
+    return built_in.entrywise if built_in else is_entrywise(spec.stages or [])
 
 
 def _applied(scheme: Scheme, model: Model, spec: SchemeSpec) -> Method:

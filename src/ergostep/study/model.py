@@ -89,6 +89,16 @@ class Builder:
         return expr
 
     @property
+    def has_avoidable_loops(self) -> bool:
+        """Whether any formula so far would be laid out otherwise, were it not `entrywise`."""
+        return bool(self.parts) or (self.scope.arithmetic.passes > 0 and not self._has_much_data)
+
+    @property
+    def _has_much_data(self) -> bool:
+        values = self.scope.arithmetic.names.values()
+        return any(isinstance(v, np.ndarray) and v.size > _LITTLE_DATA for v in values)
+
+    @property
     def warnings(self) -> list[str]:
         """Of what is valid, but is often written by mistake."""
         rows = self.scope.document.data["model"].get("diffusion") or {}
@@ -164,8 +174,7 @@ class Builder:
                 "be written out. More need families, each member with its own Ito noise, explicit "
                 "schemes such as euler, heun or baoab, and no `psi` or claims.",
             )
-        sizes = [v.size for v in scope.arithmetic.names.values() if isinstance(v, np.ndarray)]
-        scope.arithmetic.loops = entrywise or max(sizes, default=0) > _LITTLE_DATA
+        scope.arithmetic.loops = entrywise or self._has_much_data
         scope.bind(as_arrays=as_arrays)
         self.parts = lengths if as_arrays else ()
 

@@ -1,6 +1,5 @@
 """The runs of a study: a kernel for each method, at each step."""
 
-import itertools
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Literal
@@ -45,26 +44,31 @@ class Ladder:
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
 def ladders_of(study: ModelStudy) -> dict[MethodKey, Ladder]:
+    return {method.key: ladder_of(study, method) for method in study.methods}
+
+
+def ladder_of(study: ModelStudy, method: Method) -> Ladder:
+    study = study.seen_by(method.scheme)
+    ladder = _ladder(study, method)
     shifts = dict.fromkeys(a.shift for d in study.derived.values() for a in d.atoms.values())
-    psi = {s: solved_psi(study.at(s)) for s in {(), *shifts}}
-    ladders = {method.key: _ladder(study, method, psi[()]) for method in study.methods}
-    for method, shift in itertools.product(study.methods, filter(None, shifts)):
-        own, there = ladders[method.key], study.at(shift)
-        other = _ladder(there, there.method_like(method), psi[shift])
-        pairs = zip(other.runs, own.runs, strict=True)
+    for shift in filter(None, shifts):
+        there = study.at(shift)
+        other = _ladder(there, there.method_like(method))
+        pairs = zip(other.runs, ladder.runs, strict=True)
         runs = [
             replace(run, stream=lead.stream, lead=lead.lead or lead, path=run.path and lead.path)
             for run, lead in pairs
         ]
-        own.shifted[shift] = replace(other, runs=runs)
-    return ladders
+        ladder.shifted[shift] = replace(other, runs=runs)
+    return ladder
 
 
 def has_grid(study: ModelStudy) -> bool:
     return study.wants_reference and study.model.dimension <= limits.GRID_DIMENSION
 
 
-def _ladder(study: ModelStudy, method: Method, psi: dict[str, Expr]) -> Ladder:
+def _ladder(study: ModelStudy, method: Method) -> Ladder:
+    psi = solved_psi(study)
     fits = study.fits.get(method.key.label, {})
     named = [
         (

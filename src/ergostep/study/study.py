@@ -14,7 +14,7 @@ from ergostep.quantities.derived import Derived, Shift
 from ergostep.quantities.histogram import Histogram
 from ergostep.quantities.quantity import Quantity
 from ergostep.records import MethodKey
-from ergostep.schemes.scheme import Method
+from ergostep.schemes.scheme import Method, Scheme
 from ergostep.study.document import Document
 from ergostep.study.schema import (
     CommonSpec,
@@ -40,7 +40,8 @@ class StudyFile:
     point: tuple[tuple[str, float], ...] = ()
     """The swept parameters' values."""
     choices: str = "{}"
-    """What pilots have decided, as JSON: a `plan`, and the `fits` of control variates."""
+    """What pilots have decided, as JSON: a `plan`, and the `fits` of control variates. With
+    `written_out`, all schemes have the layout in which release 0.2.0 stored their runs."""
 
     def packed(self) -> list[str]:
         """For JSON."""
@@ -121,6 +122,8 @@ class ModelStudy(_Study):
     """As `derived`, with the smaller differences that a solver takes."""
     shifted: dict[Shift, "ModelStudy"] = field(default_factory=dict)
     """The plain studies at other values of the parameters, which responses need."""
+    written_out: "ModelStudy | None" = None
+    """The same study with no array or loop, if this one has some and a scheme cannot use them."""
     methods: list[Method]
     steps: list[float]
     """From the largest down."""
@@ -141,11 +144,16 @@ class ModelStudy(_Study):
         return self.written.time is None
 
     def choosing(self, **changes: Any) -> "ModelStudy":
-        """With these fields replaced, here and in the shifted studies."""
+        """With these fields replaced, here and in the shifted and written-out studies."""
         if plan := changes.get("plan"):
             changes |= {"steps": plan.steps, "time": plan.time, "burn_in": plan.burn_in}
         shifted = {shift: replace(study, **changes) for shift, study in self.shifted.items()}
-        return replace(self, shifted=shifted, **changes)
+        written_out = self.written_out and self.written_out.choosing(**changes)
+        return replace(self, shifted=shifted, written_out=written_out, **changes)
+
+    def seen_by(self, scheme: Scheme) -> "ModelStudy":
+        """The study with its formulas laid out as this scheme needs them."""
+        return self if scheme.entrywise or not self.written_out else self.written_out
 
     @property
     def keys(self) -> list[MethodKey]:

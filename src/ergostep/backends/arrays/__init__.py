@@ -1,0 +1,1 @@
+"""A chain stepped on whole arrays. It shares no code with the kernels, which it checks."""

@@ -1,0 +1,119 @@
+"""Running a program on arrays, one instruction after another.
+
+Every value is indexed [replica, entry], and an axis along which it does not vary has the length 1.
+Nothing is fused, reordered or overwritten.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ergostep.backends.arrays.namespace import NUMPY, Array, Namespace
+from ergostep.backends.arrays.program import Instruction, Program
+from ergostep.formula import implicit
+
+Disturbance = Callable[[Array], Array]
+
+_SAME_NAME = (
+    "sin cos asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp expm1 log log1p sqrt "
+    "abs sign floor pow"
+)
+_ARITHMETIC = {"add": operator.add, "mul": operator.mul, "div": operator.truediv}
+
+
+class Interpreter:
+    def __init__(self, namespace: Namespace = NUMPY, disturb: Disturbance | None = None) -> None:
+        """`disturb` is applied to the result of each operation that rounds."""
+        self.namespace = namespace
+        self.xp = xp = namespace.xp
+        self.disturb = disturb
+        self.entrywise: dict[str, Callable[..., Array]] = {
+            **_ARITHMETIC,
+            **{name: getattr(xp, name) for name in _SAME_NAME.split()},
+            "erf": namespace.erf,
+            "max": xp.maximum,
+            "logsumexp": xp.logaddexp,
+            "softplus": lambda x: xp.logaddexp(0.0, x),
+            "logistic": lambda x: xp.exp(-xp.logaddexp(0.0, -x)),
+            "less": lambda a, b: xp.heaviside(b - a, 0.0),
+            "coin": lambda draw, probability: xp.where(draw < probability, 1.0, 0.0),
+            "where": lambda condition, yes, no: xp.where(condition != 0, yes, no),
+        }
+
+    def run(self, program: Program, inputs: Sequence[Array]) -> list[Array]:
+        slots = list(inputs)
+        for instruction in program.instructions:
+            args = [slots[slot] for slot in instruction.args]
+            if function := self.entrywise.get(instruction.op):
+                value = function(*args)
+                slots.append(self.disturb(value) if self.disturb else value)
+            else:
+                slots.append(self._regrouped(instruction, args))
+        return [slots[slot] for slot in program.outputs]
+
+    def side_by_side(self, values: Sequence[Array], lengths: Sequence[int]) -> Array:
+        """One array, in which each value has that many entries."""
+        return self.xp.concatenate(self._filled(values, lengths), axis=1)
+
+    def _filled(self, values: Sequence[Array], lengths: Sequence[int]) -> list[Array]:
+        replicas = max(len(value) for value in values)
+        pairs = zip(values, lengths, strict=True)
+        return [self.xp.broadcast_to(value, (replicas, length)) for value, length in pairs]
+
+    def _regrouped(self, instruction: Instruction, args: list[Array]) -> Array:
+        op, _, detail, (length, *lengths) = instruction
+        if op in ("constant", "data"):
+            return self.xp.asarray(detail, dtype=float).reshape(1, length)
+        if op == "root":
+            return args[0][:, detail : detail + 1]
+        if op == "solve":
+            return self._solved(detail, self._filled(args, lengths))
+        args = self._filled(args, lengths)
+        match op:
+            case "pack":
+                return self.xp.concatenate(args, axis=1)
+            case "take":
+                return args[0][:, detail]
+            case "entry":
+                return args[0][:, detail : detail + 1]
+            case "sum":
+                return args[0].sum(axis=1, keepdims=True)
+            case "scatter":
+                return self._combined(self.namespace.add_at, 0.0, length, detail, args)
+            case "largest":
+                return self._combined(self.namespace.max_at, -self.xp.inf, length, detail, args)
+        raise NotImplementedError(op)
+
+    def _combined(
+        self, combine: Any, empty: float, length: int, places: list[Any], args: list[Array]
+    ) -> Array:
+        total = self.xp.full((len(args[0]), length), empty)
+        for where, terms in zip(places, args, strict=True):
+            total = combine(total, where, terms)
+        return total
+
+    def _solved(self, iteration: Program, args: list[Array]) -> Array:
+        """Newton's method, halving any move that raises the residual. NaN where it fails."""
+        xp = self.xp
+        count = len(iteration.outputs) - 2
+        roots = xp.concatenate(args[:count], axis=1)
+        move = xp.zeros_like(roots)
+        least_misfit = xp.inf
+        busy = xp.ones((len(roots), 1), dtype=bool)
+        for number in range(implicit.MAX_ITERATIONS):
+            unknowns = [roots[:, i : i + 1] for i in range(count)]
+            misfit, pivot, *corrections = self.run(iteration, [*unknowns, *args[count:]])
+            correction = self.side_by_side(corrections, [1] * count)
+            if number == 0:
+                rounding = implicit.ROUNDING * xp.abs(roots).sum(axis=1, keepdims=True)
+                tolerance = implicit.RELATIVE_TOLERANCE * xp.sqrt(misfit) + rounding
+            settled = xp.abs(correction).sum(axis=1, keepdims=True) <= tolerance
+            forward = settled | (misfit < least_misfit)
+            least_misfit = xp.where(forward, misfit, least_misfit)
+            move = xp.where(forward, correction, move / 2)
+            moved = xp.where(forward, roots - move, roots + move)
+            roots = xp.where(busy, xp.where(pivot > 0, moved, xp.nan), roots)
+            busy = busy & ~settled & (pivot > 0)
+            if not busy.any():
+                break
+        return xp.where(busy, xp.nan, roots)
