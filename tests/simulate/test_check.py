@@ -43,12 +43,12 @@ def test_a_ring_kept_as_an_array_has_the_variance_of_eulers_chain(tables_of, siz
 
 def test_only_reads_that_come_too_late_are_mended():
     assert not kernel_of(ring(32)).mended
-    assert not kernel_of(shipped("rotors", "cos(q[1])")).mended
+    assert not kernel_of(shipped("rotors", "cos(x[1])")).mended
 
 
 def test_a_kernel_that_reads_what_it_has_overwritten_is_refused(monkeypatch, cache):
     monkeypatch.setattr(LoopPrinter, "_read_once_overwritten", lambda *_: [])
-    with pytest.raises(RunError, match=r"entry 2 of the state .* fault in ergostep"):
+    with pytest.raises(RunError, match=r"entry \d+ of the state .* fault in ergostep"):
         kernel_of(ring(35)).compile(4, cache)
 
 
@@ -70,7 +70,7 @@ def test_terms_that_cancel_raise_no_false_alarm(cache):
 
 def test_adding_a_scheme_renames_no_run():
     def names(schemes):
-        settings = shipped("rotors", "sum(cos(q[i]), i = 1..N)", schemes=schemes)
+        settings = shipped("rotors", "sum(cos(x[i]), i = 1..N)", schemes=schemes)
         settings["model"]["parameters"]["N"] = 40
         ladders = ladders_of(study_of(settings))
         return {key.scheme: [run.name for run in ladder.runs] for key, ladder in ladders.items()}

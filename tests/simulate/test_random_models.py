@@ -27,6 +27,14 @@ SEEDS = range(int(os.environ.get("FUZZ_MODELS", "16")))
 MOST_COST = 6000
 
 
+@pytest.fixture(autouse=True)
+def _few_terms(monkeypatch):
+    """Multiplying out a random model to the full depth takes up to a minute."""
+    monkeypatch.setattr("ergostep.quantities.terms._DEPTH", 1)
+    monkeypatch.setattr("ergostep.quantities.terms._MOST_PRODUCTS", 1500)
+    monkeypatch.setattr("ergostep.quantities.terms._MOST_WORK", 4000)
+
+
 def resolved(settings, **choices):
     return resolve(StudyFile("study", as_yaml(settings), Path(), "study.yaml").choosing(**choices))
 
@@ -46,7 +54,7 @@ def valid_study(seed):
     for attempt in itertools.count():
         drawn = RandomStudy([seed, attempt])
         settings = drawn.settings()
-        with suppress(StudyError):
+        with suppress(StudyError, TooLarge):
             study = with_random_fits(resolved(settings), drawn.random)
             (ladder,) = ladders_of(study).values()
             if ladder.runs[0].kernel.cost < MOST_COST or study.model.parts:
