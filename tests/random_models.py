@@ -56,7 +56,8 @@ class RandomStudy:
         if depth < 2 and self.chance(0.25):
             inner, kind = "jk"[depth], self.pick(["sum", "sum", "logsumexp"])
             last = self.pick([*TERMS[: 3 if depth else None], f"mod({index}, 5) + 1"])
-            return f"0.05*{kind}(sin({a} - {self.term(inner, depth + 1, smooth)}), {inner} = 1..{last})"
+            summand = f"sin({a} - {self.term(inner, depth + 1, smooth)})"
+            return f"0.05*{kind}({summand}, {inner} = 1..{last})"
         terms = [
             a,
             f"{a}*{b}",

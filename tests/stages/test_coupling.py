@@ -1,5 +1,7 @@
 """Steps that share a Brownian path."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from benchmarks.inline import study_of
 from ergostep import StudyError
 from ergostep.estimate.blocks import Estimate
 from ergostep.estimate.coupled import Level, joint
-from ergostep.formula.expression import symbol
+from ergostep.formula.expression import ZERO, symbol
 from ergostep.records import AverageRow, DifferenceRow, ExactRow, ExtrapolationRow
 from ergostep.report.comparison import savings
 from ergostep.schemes.chain import Chain
@@ -33,6 +35,7 @@ def test_a_finer_path_has_independent_gaussians_with_the_coarse_sums(cache):
     kept = [symbol(f"m{k}") for k in range(6)]
     memory = dict(zip(kept, [*kept[1:], draws[0]], strict=True))
     chain = Chain(model, model.state, model.state, {draws[0]: "gaussian"}, memory=memory)
+    chain = replace(chain, first_memory=(ZERO,) * 6)
     batch = Batch(
         generate(chain.accumulating([draws[0]]), coupled=True),
         cache,

@@ -270,7 +270,8 @@ def test_a_dense_model_is_built_with_bounded_effort(count, scheme):
     model["potential"] = f"cos(sum(x[i], i = 1..{count}))"
     settings = {"model": model, "observables": {"a": "cos(x[1])"}, "steps": 0.1, "time": 1}
     study = study_of(settings | {"schemes": [scheme, "platen2"]})
+    written_out = study.seen_by(study.methods[1].scheme).model
     with at_most(40 * count**2 if scheme == "taylor2" else 200 * count):
-        assert len(study.methods[0].scheme.apply(study.model, "gaussian").chain.next_state) == count
+        assert len(study.methods[0].scheme.apply(written_out, "gaussian").chain.next_state) == count
     with pytest.raises(FormulaError, match="couple too many"), at_most(count):
-        SCHEMES["split_step"].apply(study.model, "gaussian")
+        SCHEMES["split_step"].apply(written_out, "gaussian")
