@@ -25,7 +25,7 @@ torture: .venv/dev.ready
 
 fuzz: .venv/dev.ready
 	FUZZ_EXAMPLES=20000 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests/test_fuzz.py --numprocesses 2
-	FUZZ_MODELS=2000 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests/simulate/test_random_models.py --numprocesses 2
+	FUZZ_MODELS=2000 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests/backends/test_random_models.py --numprocesses 2
 
 test-cluster: .venv/dev.ready
 	$(BIN)/pytest -m cluster

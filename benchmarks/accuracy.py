@@ -11,50 +11,11 @@ from typing import Any
 import numpy as np
 
 import ergostep
-from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.estimate.planning import cheapest_design
+from ergostep.planning.old import cheapest_design
 from ergostep.stages.forecast import forecast_method
-
-_RING = "-sum(cos(x[mod(i, N) + 1] - x[i]) + {}*cos(x[i]), i = 1..N)"
-_FIELD = "sum((x[mod(i, N) + 1] - x[i])^2/2 + x[i]^2/2 + x[i]^4/4, i = 1..N)"
-
-
-def rotors(
-    count: int, kind: str = "overdamped", pull: float = 0.5, **changes: Any
-) -> dict[str, Any]:
-    model = {
-        "kind": kind,
-        "parameters": {"N": count},
-        "state": {"x[1..N]": "2*pi"},
-        "potential": _RING.format(pull),
-    }
-    return {
-        "model": model,
-        "observables": {"m": "sum(cos(x[i]), i = 1..N)/N"},
-        "reference": False,
-    } | changes
-
-
-def field(count: int, **changes: Any) -> dict[str, Any]:
-    settings = rotors(count, observables={"m": "sum(x[i]^2, i = 1..N)/N"}, **changes)
-    settings["model"] |= {"state": {"x[1..N]": "real"}, "potential": _FIELD}
-    return settings
-
-
-def regression(**changes: Any) -> dict[str, Any]:
-    """Eight coefficients, and 200 simulated outcomes."""
-    random = np.random.default_rng(0)
-    X = random.normal(size=(200, 8)).round(3)
-    y = random.random(200) < 1 / (1 + np.exp(-X @ np.linspace(-1, 1, 8)))
-    model = {
-        "kind": "overdamped",
-        "parameters": {"X": X.tolist(), "y": (1 * y).tolist()},
-        "state": {"b[1..8]": "real"},
-        "definitions": {"z(i)": "sum(X[i, j]*b[j], j = 1..8)"},
-        "potential": "sum(b[j]^2, j = 1..8)/8 + sum(softplus(z(i)) - y[i]*z(i), i = 1..200)",
-    }
-    return {"model": model, "observables": {"m": "b[1]"}, "reference": False} | changes
+from tests import inline
+from tests.models import field, regression, rotors
 
 
 def timed(settings: dict[str, Any]) -> tuple[ergostep.Results, float]:

@@ -12,18 +12,19 @@ import pyblock
 from pymbar import timeseries
 from scipy.signal import lfilter
 
-from benchmarks import inline
-from benchmarks.calibrate import CASES, score
 from benchmarks.table import show_header, show_row
-from ergostep.estimate.average import Average
-from ergostep.estimate.blocks import Estimate
-from ergostep.records import AverageRow, ExactRow, MethodKey
-from ergostep.simulate.kernel import batches
+from ergostep.analysis.average import Average
+from ergostep.analysis.blocks import Estimate
+from ergostep.backends.numba.kernel import batches
+from ergostep.schemes.key import MethodKey
+from ergostep.sources.files.trajectory import average_series
 from ergostep.stages.averages import with_average
-from ergostep.stages.trajectory import average_series
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import AverageRow, ExactRow
+from ergostep.storage.tables import read_rows
 from ergostep.study.runs import ladders_of
-from ergostep.tables import read_rows
+from tests import inline
+from tests.calibration import CASES, score
 
 SERIES, LENGTH, BURN = 1000, 2**17, 10_000
 _BLANK = AverageRow(

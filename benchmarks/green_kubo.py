@@ -12,10 +12,10 @@ import numpy as np
 from scipy.signal import lfilter
 
 from benchmarks.table import show_header, show_row
-from ergostep.estimate.derived import Integral, estimate
+from ergostep.analysis.derived import Integral, estimate
 from ergostep.formula.expression import symbol
 from ergostep.quantities.derived import Atom, Derived
-from ergostep.simulate.lattice import block_edges
+from ergostep.sources.chains.lattice import block_edges
 
 # Each is a sum of autoregressions, given by their polynomials and the sizes of their noises.
 SERIES = {

@@ -20,11 +20,11 @@ from typing import Any
 import numpy as np
 from scipy.integrate import quad
 
-from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.records import ExtrapolationRow, ReferenceRow
 from ergostep.status import Cause, Trust
-from ergostep.tables import Tables
+from ergostep.storage.records import ExtrapolationRow, ReferenceRow
+from ergostep.storage.tables import Tables
+from tests import inline
 
 _KINDS = ("smooth", "wells", "distant", "kink", "tails")
 _SCHEMES = ("euler", "heun", "leimkuhler_matthews", "implicit_euler")

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.simulate.kernel import batches
+from ergostep.backends.numba.kernel import batches
 from ergostep.study.runs import ladders_of
+from tests import inline
 
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import stdtrit
 
 import ergostep
-from benchmarks import inline
-from benchmarks.calibrate import CASES
 from benchmarks.table import show_header, show_row
+from tests import inline
+from tests.calibration import CASES
 
 _COSINE = CASES["64 replicas"] | {"burn_in": 20}
 _WELLS = _COSINE | {"model": CASES["metastable double well"]["model"], "burn_in": 200}

@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.kernels import measure, ours, require_agreement
 from benchmarks.table import show_header, show_row
-from ergostep.simulate.simulation import Simulation
+from ergostep.sources.chains.simulation import Simulation
 from ergostep.study.document import as_yaml
 from ergostep.study.load import read_files, resolve
 from ergostep.study.runs import ladders_of

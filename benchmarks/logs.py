@@ -8,11 +8,11 @@ from tempfile import TemporaryDirectory
 import lammps_logfile
 import numpy as np
 
-from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.records import AverageRow
 from ergostep.stages.series import write_series_averages
-from ergostep.tables import read_rows
+from ergostep.storage.records import AverageRow
+from ergostep.storage.tables import read_rows
+from tests import inline
 
 _ROWS, _NAMES = 20_000, "Step Temp E_pair E_mol TotEng Press"
 

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import inline, large
+from benchmarks import large
 from benchmarks.kernels import measure, require_agreement
 from benchmarks.table import show_header, show_row
-from ergostep.simulate.kernel import batches
+from ergostep.backends.numba.kernel import batches
 from ergostep.study.runs import ladders_of
+from tests import inline
 
 Runner = Callable[[int], np.ndarray]
 """For each replica, the observable's average and the acceptance rate."""

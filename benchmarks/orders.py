@@ -5,14 +5,14 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.order import observed_order
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.order import observed_order
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.poisson import solve_poisson
 from ergostep.stages.laws import start_grid
 from ergostep.status import OK
+from tests import inline
 
 _ORDERS = {"euler": 1, "split_step": 1, "implicit_euler": 1, "heun": 2, "taylor2": 2}
 _PRECISIONS = (30, 100, 1e3, 1e4, 1e6)

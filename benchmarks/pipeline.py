@@ -9,11 +9,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from benchmarks.inline import settings_of
 from benchmarks.table import show_header, show_row
-from ergostep.records import CostRow
+from ergostep.storage.records import CostRow
+from ergostep.storage.tables import read_rows
 from ergostep.study.document import as_yaml
-from ergostep.tables import read_rows
+from tests.inline import settings_of
 
 
 @dataclass(frozen=True)

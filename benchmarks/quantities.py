@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import inline
-from benchmarks.calibrate import Score, score
 from benchmarks.table import show_header, show_row
-from ergostep.records import AverageRow, ExactRow, HistogramRow
-from ergostep.tables import Tables
+from ergostep.storage.records import AverageRow, ExactRow, HistogramRow
+from ergostep.storage.tables import Tables
+from tests import inline
+from tests.calibration import Score, score
 
 _STUDY = {
     "model": {

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import inline
 from benchmarks.table import show_header, show_row
-from ergostep.records import AverageRow, CostRow, ExactRow, ReferenceRow
-from ergostep.tables import read_rows
+from ergostep.storage.records import AverageRow, CostRow, ExactRow, ReferenceRow
+from ergostep.storage.tables import read_rows
+from tests import inline
 
 _COSINE = inline.settings_of("cosine", observables={"cos": "cos(x)"}, steps=0.05)
 

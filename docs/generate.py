@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 import ergostep
-from ergostep import limits, records, tables
+from ergostep import limits
 from ergostep.cli import parser_of_commands
 from ergostep.report.literature import SOURCES
 from ergostep.status import Cause, Trust
+from ergostep.storage import records, tables
 from ergostep.study import schema
 
 DOCS = Path(__file__).parent

@@ -5,8 +5,8 @@ import sys
 import time
 from pathlib import Path
 
+from ergostep.storage.tables import read_table
 from ergostep.study.document import as_yaml
-from ergostep.tables import read_table
 
 ROOT = Path(__file__).parents[1]
 ERGOSTEP = [sys.executable, "-m", "ergostep"]

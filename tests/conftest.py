@@ -4,8 +4,8 @@ import os
 import pytest
 from hypothesis import settings
 
-from benchmarks import inline
-from ergostep.tables import Tables
+from ergostep.storage.tables import Tables
+from tests import inline
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=200

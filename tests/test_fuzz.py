@@ -12,9 +12,9 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import ergostep
-from benchmarks import inline
 from ergostep import StudyError, load_study
-from ergostep.tables import Memory
+from ergostep.storage.tables import Memory
+from tests import inline
 from tests.command import ROOT
 from tests.models import cosine, shipped
 
@@ -153,7 +153,7 @@ SERIES["openmm"] = (
 ).encode()
 SERIES["packed"] = gzip.compress(SERIES["xvg"], mtime=0)
 SERIES |= {
-    p.name: p.read_bytes() for p in sorted(Path(ROOT, "tests/engines/files").glob("*.[tel]*"))
+    p.name: p.read_bytes() for p in sorted(Path(ROOT, "tests/sources/files").glob("*.[tel]*"))
 }
 
 

@@ -11,20 +11,21 @@ import yaml
 from packaging.requirements import Requirement
 
 import ergostep
-from ergostep import tables
 from ergostep.commands.writing import schema_text
 from ergostep.report.sheets import LAYOUTS
+from ergostep.storage import tables
 from tests.command import ROOT
 
 LAYERS = [
     "errors limits status",
-    "faults files records signals",
-    "parquet",
-    "tables formula",
+    "faults files signals",
+    "formula",
     "model",
     "schemes",
-    "quantities backends",
-    "simulate reference engines estimate",
+    "quantities backends diagnostics",
+    "reference analysis",
+    "sources planning",
+    "storage",
     "study",
     "claims",
     "stages",
@@ -100,3 +101,8 @@ def test_imports_run_one_way():
                 assert rank[own] >= rank[CONFINED[library]], (path, module)
             elif library == "ergostep" and used not in (own, "__version__", ""):
                 assert rank[used] < rank[own] or own == "__main__", (path, module)
+
+
+def test_tests_do_not_import_benchmarks():
+    for path in ROOT.glob("tests/**/*.py"):
+        assert not any(module.startswith("benchmarks") for module in imported(path)), path

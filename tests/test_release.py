@@ -13,14 +13,14 @@ import pytest
 import ergostep
 from ergostep import Results
 from ergostep.cli import main
-from ergostep.engines.simulator import read_outcome
 from ergostep.pipeline.jobs import Jobs
-from ergostep.records import RECORDS
-from ergostep.simulate.simulation import Simulation
-from ergostep.simulate.store import ShorterRuns, read_shard
+from ergostep.sources.chains.simulation import Simulation
+from ergostep.sources.simulator import read_outcome
 from ergostep.status import Cause
+from ergostep.storage.records import RECORDS
+from ergostep.storage.shards import ShorterRuns, read_shard
+from ergostep.storage.tables import cells_of, read_rows
 from ergostep.study.load import read_files
-from ergostep.tables import cells_of, read_rows
 from tests.command import ROOT, modified
 from tests.command import ergostep as command
 from tests.models import cosine
@@ -96,7 +96,7 @@ def test_runs_of_release_1_are_found_with_or_without_their_listings(tmp_path, mo
     folder = copy_of(1, tmp_path)
     stored = {path.name for path in folder.glob("work/shards/*")}
     with monkeypatch.context() as patch:
-        patch.setattr("ergostep.simulate.archive._RELEASED_RUNTIME", "as under another Python")
+        patch.setattr("ergostep.storage.legacy.archive._RELEASED_RUNTIME", "another Python's")
         assert set(jobs_in(folder).runs) == stored
     shutil.rmtree(folder / "work" / "kernels")
     assert set(jobs_in(folder).runs) == stored

@@ -4,9 +4,10 @@ import math
 
 import pytest
 
-from ergostep import Results, RunError, tables
-from ergostep.records import CostRow, ReferenceRow
+from ergostep import Results, RunError
 from ergostep.status import Cause, Status
+from ergostep.storage import tables
+from ergostep.storage.records import CostRow, ReferenceRow
 
 
 def test_round_trip(tmp_path):

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ergostep.errors import RunError, suggest
-from ergostep.parquet import about_of
-from ergostep.records import RECORDS
 from ergostep.report.index_page import overview
 from ergostep.report.pages import markup
+from ergostep.storage.parquet import about_of
+from ergostep.storage.records import RECORDS
+from ergostep.storage.tables import Folder, Memory, Tables, read_table
 from ergostep.study.study import point_name
-from ergostep.tables import Folder, Memory, Tables, read_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

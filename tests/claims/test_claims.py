@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.inline import study_of
 from ergostep.claims.verdict import NOTHING, Finding, fit_rate
-from ergostep.records import ClaimRow
 from ergostep.stages.claims import EXPERIMENTS, write_claim
-from ergostep.tables import read_rows
+from ergostep.storage.records import ClaimRow
+from ergostep.storage.tables import read_rows
+from tests.inline import study_of
 from tests.models import cosine, on_circle
 
 

@@ -5,10 +5,10 @@ import pytest
 import yaml
 from scipy.special import iv
 
-from benchmarks import inline
 from ergostep.cli import main
-from ergostep.records import ExtrapolationRow
-from ergostep.tables import read_rows
+from ergostep.storage.records import ExtrapolationRow
+from ergostep.storage.tables import read_rows
+from tests import inline
 from tests.models import cosine
 
 

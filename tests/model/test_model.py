@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.inline import study_of
-from ergostep.records import ModelRow
+from ergostep.storage.records import ModelRow
+from tests.inline import study_of
 from tests.models import hypoelliptic, washboard
 
 

@@ -6,9 +6,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from benchmarks import inline
-from benchmarks.inline import study_of
-from ergostep.records import (
+from ergostep.status import OK
+from ergostep.storage.records import (
     AverageRow,
     BudgetRow,
     ConditionsRow,
@@ -18,8 +17,9 @@ from ergostep.records import (
     ModelRow,
     ReferenceRow,
 )
-from ergostep.status import OK
-from ergostep.tables import Tables
+from ergostep.storage.tables import Tables
+from tests import inline
+from tests.inline import study_of
 from tests.models import on_circle
 
 EXPONENTS = st.integers(-15, 15)

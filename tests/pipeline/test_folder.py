@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import ergostep
-from benchmarks.inline import study_of
 from ergostep.cli import main
 from ergostep.pipeline.folder import note_source
 from ergostep.pipeline.jobs import Jobs
@@ -15,6 +14,7 @@ from ergostep.report.ownership import Published, is_our_table
 from ergostep.report.study_page import write_report
 from ergostep.study.load import read_files
 from tests.command import ROOT, modified, write
+from tests.inline import study_of
 from tests.models import cosine
 
 

@@ -41,7 +41,7 @@ def test_other_numerics_simulate_again_and_say_why(tmp_path, monkeypatch):
     for name in Jobs(files, tmp_path).runs:
         (tmp_path / "work" / "shards" / name).mkdir(parents=True)
     assert not Jobs(files, tmp_path).repeats()
-    monkeypatch.setattr("ergostep.simulate.run.NUMERICS", 99)
+    monkeypatch.setattr("ergostep.sources.chains.run.NUMERICS", 99)
     ((reason, count),) = Jobs(files, tmp_path).repeats().items()
     assert count == 3
     assert "this ergostep has version 99" in reason

@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.inline import settings_of
-from ergostep.records import AverageRow, ExactRow, ExtrapolationRow
+from ergostep.storage.records import AverageRow, ExactRow, ExtrapolationRow
+from tests.inline import settings_of
 from tests.models import cosine, on_circle
 
 

@@ -9,14 +9,20 @@ import pytest
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from benchmarks.inline import study_of
 from ergostep import StudyError
-from ergostep.estimate.derived import estimate, of_mean
-from ergostep.estimate.spectrum import choose_filter, terms
-from ergostep.records import AverageRow, ExactRow, ExpansionRow, ExtrapolationRow, HistogramRow
-from ergostep.simulate.simulation import Simulation
+from ergostep.analysis.derived import estimate, of_mean
+from ergostep.analysis.spectrum import choose_filter, terms
+from ergostep.sources.chains.simulation import Simulation
 from ergostep.status import OK, Cause
+from ergostep.storage.records import (
+    AverageRow,
+    ExactRow,
+    ExpansionRow,
+    ExtrapolationRow,
+    HistogramRow,
+)
 from ergostep.study.runs import ladders_of
+from tests.inline import study_of
 
 
 def well(observables, potential="k*x^2/2", space="real", **changes):

@@ -5,16 +5,15 @@ import itertools
 import numpy as np
 import pytest
 
-from benchmarks import inline
-from benchmarks.accuracy import field, regression, rotors
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.polynomial import values_of
 from ergostep.quantities.fitted import fitted
 from ergostep.quantities.terms import terms_of
-from ergostep.records import AverageRow
-from ergostep.stages.fitting import fit_controls
-from ergostep.tables import Memory, Tables
-from tests.models import on_circle, sheared
+from ergostep.stages.pilots.fitting import fit_controls
+from ergostep.storage.records import AverageRow
+from ergostep.storage.tables import Memory, Tables
+from tests import inline
+from tests.models import field, on_circle, regression, rotors, sheared
 
 SHORT = {"steps": 0.05, "time": 300, "burn_in": 10}
 CORRELATED = sheared(reference=False)

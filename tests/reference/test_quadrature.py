@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import erf, gamma, iv, ndtr
 
-from benchmarks.inline import study_of
 from ergostep import build_study
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.interval import bounds
 from ergostep.reference.quadrature import gibbs_means
 from tests.formula.test_formula import FORMULAS, X, symbolic
+from tests.inline import study_of
 from tests.models import SHORT, cosine, shipped
 
 NOTCH = 0.5 * math.exp(-2) * 2e-5 * (math.expm1(9) / 9 - 1) / (0.5 * math.sqrt(2 * math.pi))

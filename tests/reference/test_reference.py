@@ -7,11 +7,11 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import iv, ndtr
 
-from benchmarks.inline import settings_of, study_of
 from ergostep import build_study
-from ergostep.records import ConditionsRow, ExactRow, ExpansionRow, ReferenceRow
 from ergostep.reference.exact import scheme_law
 from ergostep.stages.laws import start_grid
+from ergostep.storage.records import ConditionsRow, ExactRow, ExpansionRow, ReferenceRow
+from tests.inline import settings_of, study_of
 from tests.models import SHORT, cosine, hypoelliptic, on_circle, stratonovich, swirl, washboard
 
 BESSEL = iv(1, 1) / iv(0, 1)

@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from scipy import special
 
-from benchmarks.inline import study_of
-from ergostep.records import BudgetRow, ExactRow, ReferenceRow
 from ergostep.reference import sources
 from ergostep.reference.banded import solve_banded
 from ergostep.reference.elements import solve_by_elements
@@ -17,6 +15,8 @@ from ergostep.reference.scalar import solve_scalar
 from ergostep.report.answer import answers
 from ergostep.stages.laws import law_of
 from ergostep.status import OK, Cause
+from ergostep.storage.records import BudgetRow, ExactRow, ReferenceRow
+from tests.inline import study_of
 
 PLANE = {"x": "real", "y": "real"}
 

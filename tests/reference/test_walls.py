@@ -8,8 +8,8 @@ from scipy.special import iv
 from scipy.stats import gamma, norm
 
 from ergostep import build_study
-from ergostep.records import AverageRow, ExactRow, ExtrapolationRow, ReferenceRow
 from ergostep.status import Cause
+from ergostep.storage.records import AverageRow, ExactRow, ExtrapolationRow, ReferenceRow
 from tests.models import SHORT, on_circle
 
 

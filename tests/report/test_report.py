@@ -7,8 +7,6 @@ import re
 import numpy as np
 import pytest
 
-from benchmarks.inline import study_of
-from ergostep.records import AverageRow, ReferenceRow, TraceRow
 from ergostep.report.answer import answers, sentence
 from ergostep.report.comparison import comparison, known_biases
 from ergostep.report.latex import latex
@@ -16,7 +14,9 @@ from ergostep.report.numbers import solved, with_error
 from ergostep.report.sheets import Sheet
 from ergostep.report.study_figures import centred
 from ergostep.report.study_page import write_report
+from ergostep.storage.records import AverageRow, ReferenceRow, TraceRow
 from tests.command import run
+from tests.inline import study_of
 from tests.models import cosine, on_circle
 
 ALPHABETS = "".join(

@@ -5,10 +5,13 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.inline import study_of
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.pool import pool
-from ergostep.records import (
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.pool import pool
+from ergostep.diagnostics.balance import Balance, check_balance
+from ergostep.report.adjusting import adjusting
+from ergostep.stages.forecast import forecast_method
+from ergostep.status import OK, Cause
+from ergostep.storage.records import (
     AverageRow,
     BudgetRow,
     ConditionsRow,
@@ -17,11 +20,8 @@ from ergostep.records import (
     ExpansionRow,
     ExtrapolationRow,
 )
-from ergostep.reference.balance import Balance, check_balance
-from ergostep.report.adjusting import adjusting
-from ergostep.stages.forecast import forecast_method
-from ergostep.status import OK, Cause
 from ergostep.study.runs import ladders_of
+from tests.inline import study_of
 
 EULER = "Y = X + h*f(X) + g(X)*dW"
 MALA = [

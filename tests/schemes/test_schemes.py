@@ -5,18 +5,24 @@ import re
 
 import pytest
 
-from benchmarks.inline import settings_of, study_of
 from ergostep import StudyError
-from ergostep.records import BudgetRow, ConditionsRow, ExactRow, ExpansionRow, ExtrapolationRow
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.poisson import solve_poisson
 from ergostep.report.answer import warnings
 from ergostep.schemes.catalogue import SCHEMES
-from ergostep.simulate.simulation import Simulation
+from ergostep.sources.chains.reduction import Reduction
+from ergostep.sources.chains.simulation import Simulation
 from ergostep.stages.laws import start_grid
-from ergostep.stages.reduction import Reduction
 from ergostep.status import Cause
+from ergostep.storage.records import (
+    BudgetRow,
+    ConditionsRow,
+    ExactRow,
+    ExpansionRow,
+    ExtrapolationRow,
+)
 from ergostep.study.runs import ladders_of
+from tests.inline import settings_of, study_of
 from tests.models import cosine, double_well, hypoelliptic, sheared, shipped, swirl, washboard
 
 

@@ -2,11 +2,11 @@
 
 import pytest
 
-from benchmarks.inline import study_of
-from ergostep.records import AverageRow, ConditionsRow, ExactRow
 from ergostep.reference.exact import scheme_law
 from ergostep.stages.laws import start_grid
 from ergostep.status import Cause
+from ergostep.storage.records import AverageRow, ConditionsRow, ExactRow
+from tests.inline import study_of
 from tests.models import cosine, washboard
 
 BAOAB = [

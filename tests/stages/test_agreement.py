@@ -5,9 +5,13 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import inline
 from ergostep.faults import FaultWarning
-from ergostep.records import (
+from ergostep.reference.consistency import first_defect
+from ergostep.report import answer
+from ergostep.schemes.catalogue import SCHEMES
+from ergostep.schemes.scheme import NotApplicable
+from ergostep.status import OK, Cause
+from ergostep.storage.records import (
     AverageRow,
     BudgetRow,
     ConditionsRow,
@@ -18,12 +22,8 @@ from ergostep.records import (
     ModelRow,
     ReferenceRow,
 )
-from ergostep.reference.consistency import first_defect
-from ergostep.report import answer
-from ergostep.schemes.catalogue import SCHEMES
-from ergostep.schemes.scheme import NotApplicable
-from ergostep.status import OK, Cause
-from ergostep.tables import Memory, Tables, write_table
+from ergostep.storage.tables import Memory, Tables, write_table
+from tests import inline
 from tests.models import SHORT, cosine
 
 

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 import ergostep
-from benchmarks.inline import study_of
 from ergostep import StudyError
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.coupled import Level, joint
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.coupled import Level, joint
+from ergostep.backends.numba.brownian import BrownianPath
+from ergostep.backends.numba.codegen import generate
+from ergostep.backends.numba.kernel import Batch
 from ergostep.formula.expression import ZERO, symbol
-from ergostep.records import AverageRow, DifferenceRow, ExactRow, ExtrapolationRow
 from ergostep.report.comparison import savings
 from ergostep.schemes.chain import Chain
-from ergostep.simulate.brownian import BrownianPath
-from ergostep.simulate.codegen import generate
-from ergostep.simulate.kernel import Batch
+from ergostep.storage.records import AverageRow, DifferenceRow, ExactRow, ExtrapolationRow
+from tests.inline import study_of
 from tests.models import cosine, on_circle, shipped
 
 WELL = on_circle("-x", "sqrt(2)", "x^2", "real", couple=True, time=2000)

@@ -5,10 +5,10 @@ import math
 import pytest
 from scipy.special import iv
 
-from benchmarks.inline import settings_of
-from ergostep.records import AverageRow, BudgetRow, ExtrapolationRow
 from ergostep.report.answer import answers, warnings
 from ergostep.status import OK, Cause
+from ergostep.storage.records import AverageRow, BudgetRow, ExtrapolationRow
+from tests.inline import settings_of
 from tests.models import cosine, double_well, on_circle
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.inline import study_of
 from ergostep.cli import main
-from ergostep.records import AverageRow, ExtrapolationRow, ModelRow, ReferenceRow
 from ergostep.report.answer import warnings
 from ergostep.status import OK, Cause
+from ergostep.storage.records import AverageRow, ExtrapolationRow, ModelRow, ReferenceRow
 from tests.command import write
+from tests.inline import study_of
 from tests.models import SHORT
 
 NARROW = "x^2/2 - 60*exp(-(x - 10)^2/(2*0.1^2))"

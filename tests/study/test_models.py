@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.inline import study_of
 from ergostep import StudyError, build_study, load_study
 from ergostep.cli import main
 from ergostep.formula.arithmetic import Arithmetic
@@ -14,11 +13,12 @@ from ergostep.formula.expression import at_most, symbol
 from ergostep.formula.parser import FormulaError, parse
 from ergostep.model.smoothness import jump_status
 from ergostep.pipeline.jobs import Jobs
-from ergostep.records import AverageRow, ExactRow, ExtrapolationRow
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.status import OK, Cause
+from ergostep.storage.records import AverageRow, ExactRow, ExtrapolationRow
 from ergostep.study.load import read_files
 from tests.command import write
+from tests.inline import study_of
 from tests.models import SHORT, cosine
 
 

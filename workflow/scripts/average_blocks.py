@@ -1,14 +1,14 @@
 from pathlib import Path
 
 from ergostep.pipeline.logs import logged
-from ergostep.records import ReferenceRow
-from ergostep.simulate.store import read_shard
 from ergostep.stages.averages import write_averages
 from ergostep.stages.series import write_series_averages
+from ergostep.storage.records import ReferenceRow
+from ergostep.storage.shards import read_shard
+from ergostep.storage.tables import read_rows, write_table
 from ergostep.study.load import resolve
 from ergostep.study.simulator import with_outputs
 from ergostep.study.study import SeriesStudy
-from ergostep.tables import read_rows, write_table
 
 with logged(snakemake.log[0]):
     study, folder = resolve(snakemake.params.file), Path(snakemake.output[0]).parent

@@ -26,9 +26,9 @@ from ergostep.claims.verdict import (
     sampled_rate,
 )
 from ergostep.formula.expression import STEP
-from ergostep.records import ModelRow
-from ergostep.simulate.run import count_steps
+from ergostep.sources.chains.run import count_steps
 from ergostep.status import OK, Cause
+from ergostep.storage.records import ModelRow
 
 _EPSILON = 0.1
 

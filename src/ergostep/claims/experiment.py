@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
+from ergostep.analysis.order import is_present
+from ergostep.backends.numba.codegen import generate
+from ergostep.backends.numba.kernel import Batch, Kernel, batches
 from ergostep.claims.verdict import Curve, Finding
-from ergostep.estimate.order import is_present
 from ergostep.formula.expression import Expr
 from ergostep.quantities.control import controlled
-from ergostep.records import ExactRow, ExpansionRow
 from ergostep.reference.fit import fit_psi
 from ergostep.schemes.scheme import Method
-from ergostep.simulate.archive import released_name
-from ergostep.simulate.codegen import generate
-from ergostep.simulate.kernel import Batch, Kernel, batches
-from ergostep.simulate.run import count_steps
+from ergostep.sources.chains.run import count_steps
 from ergostep.status import Cause, Unavailable
+from ergostep.storage.legacy.archive import released_name
+from ergostep.storage.records import ExactRow, ExpansionRow
+from ergostep.storage.tables import Folder, Tables
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Folder, Tables
 
 Outcomes = Iterator[Finding | Curve]
 

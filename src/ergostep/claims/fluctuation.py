@@ -21,6 +21,8 @@ import math
 
 import numpy as np
 
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.extrapolate import TERMS, extrapolate
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import (
     NOTHING,
@@ -32,10 +34,8 @@ from ergostep.claims.verdict import (
     mean_and_error,
     sampled_rate,
 )
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.extrapolate import TERMS, extrapolate
 from ergostep.reference.fit import basis_functions
-from ergostep.simulate.run import count_steps
+from ergostep.sources.chains.run import count_steps
 
 _M = 128
 _LAGS = 12

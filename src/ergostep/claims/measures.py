@@ -16,13 +16,13 @@ import numpy as np
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import Curve, Finding, fit_rate, guide, mean_and_error
 from ergostep.formula.expression import ONE, Expr, apply
-from ergostep.records import ModelRow
 from ergostep.reference.exact import scheme_law, stationary
 from ergostep.reference.grid import Grid
 from ergostep.reference.operator import generator
 from ergostep.reference.poisson import working_grid
 from ergostep.reference.solvers import solver_for
 from ergostep.reference.transfer import Transfer
+from ergostep.storage.records import ModelRow
 
 _HALVINGS = 7
 

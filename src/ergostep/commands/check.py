@@ -3,13 +3,13 @@
 import shlex
 from argparse import Namespace
 
+from ergostep.diagnostics.tails import tail_status
 from ergostep.formula.printing import as_text
 from ergostep.model.hormander import check_hormander
 from ergostep.pipeline.jobs import Jobs
-from ergostep.reference.tails import tail_status
 from ergostep.report.numbers import duration, plain
-from ergostep.simulate.archive import MISCOMPILED
 from ergostep.status import OK
+from ergostep.storage.legacy.archive import MISCOMPILED
 from ergostep.study.load import read_files
 from ergostep.study.runs import has_grid, ladders_of
 from ergostep.study.study import ModelStudy, SeriesStudy
@@ -36,7 +36,7 @@ def check(arguments: Namespace) -> None:
 
 
 def _show_series(study: SeriesStudy) -> None:
-    from ergostep.engines.reader import (  # It needs PyArrow, which is slow to load.
+    from ergostep.sources.files.reader import (  # It needs PyArrow, which is slow to load.
         open_series,
         unit_of,
     )

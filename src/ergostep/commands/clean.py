@@ -13,7 +13,7 @@ from ergostep.pipeline.folder import sources
 from ergostep.pipeline.jobs import Jobs
 from ergostep.pipeline.launch import alone_in
 from ergostep.report.ownership import is_our_table
-from ergostep.stages.pilots import needs_pilot, record_of
+from ergostep.stages.pilots.choices import needs_pilot, record_of
 from ergostep.study.load import read_files
 from ergostep.study.study import ModelStudy
 

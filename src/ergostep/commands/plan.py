@@ -12,20 +12,20 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ergostep import limits
+from ergostep.diagnostics.tails import tail_status
 from ergostep.errors import RunError, StudyError
-from ergostep.estimate.planning import Design, cheapest_design, single_step
 from ergostep.files import write_text
 from ergostep.formula.expression import at_most
 from ergostep.formula.parser import FormulaError
+from ergostep.planning.old import Design, cheapest_design, single_step
 from ergostep.reference.sources import find_reference
-from ergostep.reference.tails import tail_status
 from ergostep.report.adjusting import comparison
 from ergostep.report.numbers import duration
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.schemes.scheme import Method, NotApplicable
-from ergostep.simulate.run import RELAXATIONS
-from ergostep.stages.fitting import fit_controls
+from ergostep.sources.chains.run import RELAXATIONS
 from ergostep.stages.forecast import MethodForecast, forecast_method
+from ergostep.stages.pilots.fitting import fit_controls
 from ergostep.status import OK, Cause, Unavailable
 from ergostep.study.data import anchor_files
 from ergostep.study.document import as_yaml

@@ -9,9 +9,9 @@ from pathlib import Path
 from ergostep.errors import Damaged, RunError
 from ergostep.files import digest, read_record, write_record
 from ergostep.pipeline.jobs import Jobs, alias
-from ergostep.records import CLAIM_TABLES, RECORDS, STUDY_TABLES, SWEEP_TABLES
 from ergostep.report.captions import CAPTIONS
 from ergostep.report.ownership import Published, in_the_way, is_our_page, is_our_table
+from ergostep.storage.records import CLAIM_TABLES, RECORDS, STUDY_TABLES, SWEEP_TABLES
 from ergostep.study.study import StudyFile
 
 
@@ -97,8 +97,8 @@ def note_source(root: Path, file: StudyFile, path: Path) -> str | None:
 def discard_damaged(jobs: Jobs) -> Iterator[Path]:
     """Delete every stored part of these jobs that is not whole, so that it is made again."""
     # They need PyArrow, which is slow to load.
-    from ergostep.simulate.store import read_shard
-    from ergostep.tables import read_table
+    from ergostep.storage.shards import read_shard
+    from ergostep.storage.tables import read_table
 
     for name, entry in jobs.entries.items():
         shards = [jobs.folder / path for paths in entry.shards.values() for path in paths]

@@ -15,15 +15,15 @@ from typing import Any
 
 import ergostep
 from ergostep import limits
-from ergostep.engines.simulator import EngineRun
+from ergostep.backends.numba.kernel import Kernel
 from ergostep.errors import StudyError
 from ergostep.files import digest
 from ergostep.formula.expression import fingerprint
 from ergostep.pipeline.shards import shard_seconds, shard_size, tile
-from ergostep.simulate.archive import Archive
-from ergostep.simulate.kernel import Kernel
-from ergostep.simulate.run import Run
-from ergostep.stages.pilots import piloted, replanned
+from ergostep.sources.chains.run import Run
+from ergostep.sources.simulator import EngineRun
+from ergostep.stages.pilots.choices import piloted, replanned
+from ergostep.storage.legacy.archive import Archive
 from ergostep.study.load import data_files, points_of, read_files, resolve
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
@@ -213,10 +213,10 @@ class Jobs:
         going_on = False
         for study in (entry.study for entry in self.entries.values()):
             if isinstance(study, ModelStudy) and study.plan:
-                from ergostep.stages.planning import (
+                from ergostep.stages.pilots.planning import (
                     next_plan,  # It needs SciPy, which is slow to load.
                 )
-                from ergostep.tables import Tables
+                from ergostep.storage.tables import Tables
 
                 if plan := next_plan(study, Tables(self.folder / "results" / study.name)):
                     replanned(study, plan, self.folder / "work")

@@ -9,6 +9,7 @@ from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
+from ergostep.backends.numba.machine import warm_up
 from ergostep.errors import Damaged, RunError, StudyError
 from ergostep.files import cannot_write, digest, locked, write_text
 from ergostep.pipeline.jobs import Jobs
@@ -16,7 +17,6 @@ from ergostep.pipeline.logs import BAD_INPUT, DAMAGED
 from ergostep.pipeline.nursery import GRACE_SECONDS, Nursery
 from ergostep.pipeline.progress import Clock, Progress
 from ergostep.signals import on_stop
-from ergostep.simulate.machine import warm_up
 
 # Snakemake's modes that only look, and so leave nothing to summarise.
 _LOOKING = (

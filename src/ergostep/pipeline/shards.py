@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from ergostep.simulate.run import Run
+from ergostep.sources.chains.run import Run
 
 Span = tuple[int, int]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ergostep.diagnostics.landscape import landscape_of
+from ergostep.diagnostics.wells import find_wells
 from ergostep.model.sde import Model
-from ergostep.reference.landscape import landscape_of
-from ergostep.reference.wells import find_wells
 
 
 def box_of(model: Model) -> np.ndarray:

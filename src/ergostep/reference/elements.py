@@ -22,12 +22,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
 
+from ergostep.diagnostics.wells import find_wells
 from ergostep.formula.expression import ZERO, Expr, switches, symbols_of, work
 from ergostep.model.sde import Langevin, Model
 from ergostep.reference.refine import Level, converged
 from ergostep.reference.scalar import with_roots
 from ergostep.reference.solution import Solution, named, spanning
-from ergostep.reference.wells import find_wells
 from ergostep.status import Cause, Unavailable
 
 # Each degree, with the energy in kT above which cells are dropped.

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ergostep.diagnostics.wells import Well, find_wells
 from ergostep.formula.derivative import jacobian
 from ergostep.formula.expression import ZERO, Expr, corners, total, work
 from ergostep.model.sde import Langevin, Model
 from ergostep.reference.grid import Axis, Grid
-from ergostep.reference.wells import Well, find_wells
 
 _PARTICLES, _MOVES = 192, 400
 # A weight, and an energy in kT.

@@ -24,14 +24,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from ergostep.diagnostics.landscape import landscape_of
+from ergostep.diagnostics.wells import find_wells
 from ergostep.formula.derivative import jacobian
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import ZERO, Expr, apply, switches, symbols_of, total, walk, work
 from ergostep.formula.interval import Interval, bounds, log_sizes
 from ergostep.formula.loops import entry, largest
 from ergostep.model.sde import Langevin, Model
-from ergostep.reference.landscape import landscape_of
-from ergostep.reference.wells import find_wells
 from ergostep.status import Cause, Unavailable
 
 MAX_VARIABLES = 3

@@ -21,12 +21,12 @@ from numpy.polynomial import legendre
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from scipy.special import expit, logit, logsumexp
 
+from ergostep.diagnostics.landscape import landscape_of
+from ergostep.diagnostics.wells import find_wells
 from ergostep.formula.expression import Expr, switches
 from ergostep.model.sde import Model
-from ergostep.reference.landscape import landscape_of
 from ergostep.reference.refine import Level, converged
 from ergostep.reference.solution import Solution, named, spanning
-from ergostep.reference.wells import find_wells
 from ergostep.status import Cause, Unavailable
 
 _NODES, _WEIGHTS = legendre.leggauss(16)

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ergostep.diagnostics.tails import has_gap, law_status, tail_status
 from ergostep.faults import contained
 from ergostep.formula.expression import Expr
 from ergostep.limits import GRID_DIMENSION
@@ -26,7 +27,6 @@ from ergostep.reference.scalar import solve_scalar
 from ergostep.reference.separate import separated_means
 from ergostep.reference.solution import Solution
 from ergostep.reference.solvers import Singular, solver_for
-from ergostep.reference.tails import has_gap, law_status, tail_status
 from ergostep.reference.walls import solve_between_walls
 from ergostep.status import OK, Cause, Status, Unavailable
 

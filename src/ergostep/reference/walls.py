@@ -26,6 +26,7 @@ from numpy.polynomial import chebyshev
 from scipy import fft, linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from ergostep.diagnostics.wells import find_wells
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import ZERO, Expr, corners, symbols_of
 from ergostep.model.sde import Model
@@ -35,7 +36,6 @@ from ergostep.reference.exact import SchemeLaw
 from ergostep.reference.operator import generator_terms, require_finite
 from ergostep.reference.refine import Level, converged
 from ergostep.reference.solution import Solution, named
-from ergostep.reference.wells import find_wells
 from ergostep.schemes.chain import Chain
 from ergostep.status import Cause, Unavailable
 

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 
-from ergostep.records import AverageRow, CostRow, ExtrapolationRow
 from ergostep.report.numbers import duration, plain
-from ergostep.tables import Tables
+from ergostep.storage.records import AverageRow, CostRow, ExtrapolationRow
+from ergostep.storage.tables import Tables
 
 
 def comparison(adjusted: tuple[str, float], extrapolated: tuple[str, float]) -> str:

@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ergostep.records import (
+from ergostep.report.numbers import plain, rounded, solved, with_error
+from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import (
     AverageRow,
     ClaimRow,
     ConditionsRow,
@@ -15,9 +17,7 @@ from ergostep.records import (
     ModelRow,
     ReferenceRow,
 )
-from ergostep.report.numbers import plain, rounded, solved, with_error
-from ergostep.status import OK, Cause, Status
-from ergostep.tables import Tables
+from ergostep.storage.tables import Tables
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ergostep.files import digest
-from ergostep.records import MethodKey
 from ergostep.report.captions import CAPTIONS
 from ergostep.report.ownership import Published
+from ergostep.schemes.key import MethodKey
 
 # Okabe and Ito's colours, then Tol's: all stay apart under the common colour blindnesses.
 COLOURS = [

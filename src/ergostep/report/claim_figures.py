@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from ergostep.records import ClaimCurveRow
 from ergostep.report.canvas import GREY, MARKERS, Plot, short, slugs, styles
 from ergostep.report.study_figures import column
-from ergostep.tables import Tables, grouped
+from ergostep.storage.records import ClaimCurveRow
+from ergostep.storage.tables import Tables, grouped
 
 # Each panel's axis labels, and which axes are logarithmic.
 _PANELS = {

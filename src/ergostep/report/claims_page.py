@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ergostep.records import ClaimRow
 from ergostep.report import mathml
 from ergostep.report.answer import tally
 from ergostep.report.canvas import Picture
 from ergostep.report.claim_figures import claim_plots
 from ergostep.report.pages import write_page
 from ergostep.report.sheets import Sheet
+from ergostep.storage.records import ClaimRow
+from ergostep.storage.tables import Tables, grouped, write_table
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Tables, grouped, write_table
 
 _STATEMENTS = {
     "assumption": (

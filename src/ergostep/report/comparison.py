@@ -4,7 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ergostep.records import (
+from ergostep.report.adjusting import seconds_of
+from ergostep.report.answer import listing
+from ergostep.report.numbers import MISSING, duration, plain
+from ergostep.status import OK
+from ergostep.storage.records import (
     AverageRow,
     CostRow,
     DifferenceRow,
@@ -12,13 +16,9 @@ from ergostep.records import (
     ExpansionRow,
     ExtrapolationRow,
 )
-from ergostep.report.adjusting import seconds_of
-from ergostep.report.answer import listing
-from ergostep.report.numbers import MISSING, duration, plain
-from ergostep.status import OK
+from ergostep.storage.tables import Tables, grouped
 from ergostep.study.runs import solved_psi, unsolved
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Tables, grouped
 
 _LITTLE, _SHOWN = 5, 4
 

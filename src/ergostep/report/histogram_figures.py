@@ -8,10 +8,10 @@ import seaborn as sns
 from matplotlib.axes import Axes
 
 from ergostep.files import digest
-from ergostep.records import HistogramRow
 from ergostep.report.canvas import Plot, short
 from ergostep.report.study_figures import column
-from ergostep.tables import grouped
+from ergostep.storage.records import HistogramRow
+from ergostep.storage.tables import grouped
 
 _MOST_METHODS = 3
 _TITLES = {

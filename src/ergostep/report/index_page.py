@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from ergostep.errors import RunError
-from ergostep.records import ClaimRow, ExtrapolationRow, ReferenceRow
 from ergostep.report.answer import answers, tally, warnings
 from ergostep.report.comparison import known_biases
 from ergostep.report.ownership import is_our_page
 from ergostep.report.pages import write_page
 from ergostep.report.safe import safe_steps
-from ergostep.tables import Folder, Tables, read_table
+from ergostep.storage.records import ClaimRow, ExtrapolationRow, ReferenceRow
+from ergostep.storage.tables import Folder, Tables, read_table
 
 
 def overview(results: Folder) -> dict[str, Any]:

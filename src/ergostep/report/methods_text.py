@@ -3,11 +3,17 @@
 from collections.abc import Iterator, Sequence
 
 from ergostep import __version__
-from ergostep.records import AverageRow, DifferenceRow, ExtrapolationRow, ReferenceRow, SafeStepRow
 from ergostep.report.literature import OF_SCHEMES, SOURCES
+from ergostep.storage.records import (
+    AverageRow,
+    DifferenceRow,
+    ExtrapolationRow,
+    ReferenceRow,
+    SafeStepRow,
+)
+from ergostep.storage.tables import Tables
 from ergostep.study.runs import solved_psi
 from ergostep.study.study import AnyStudy, ModelStudy
-from ergostep.tables import Tables
 
 _REFERENCES = {
     "poisson": "a numerical solution of the Fokker-Planck and Poisson equations",

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ergostep.errors import StudyError
 from ergostep.files import atomic, read_record, write_record
-from ergostep.records import RECORDS
+from ergostep.storage.records import RECORDS
 
 _LIST = ".ergostep.json"
 _PAGE_MARK = b'<p class="kicker">ergostep '

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ergostep.records import ClaimCurveRow, CostRow, FieldRow, HistogramRow, ModelRow
 from ergostep.report.canvas import Plot, slugs
 from ergostep.report.claim_figures import claim_plots
 from ergostep.report.histogram_figures import histogram_plots
 from ergostep.report.study_figures import Figures, acceptance_plot, field_plot
-from ergostep.tables import Tables
+from ergostep.storage.records import ClaimCurveRow, CostRow, FieldRow, HistogramRow, ModelRow
+from ergostep.storage.tables import Tables
 
 PLOTTED, DIAGNOSED = 50, 12
 """How many observables a page has the two main figures of, and how many it has all of."""

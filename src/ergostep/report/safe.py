@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ergostep.records import SafeStepRow
 from ergostep.report.answer import sentence
 from ergostep.report.numbers import plain
-from ergostep.tables import Tables, grouped
+from ergostep.storage.records import SafeStepRow
+from ergostep.storage.tables import Tables, grouped
 
 _SHOWN = 6
 

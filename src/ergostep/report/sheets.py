@@ -10,7 +10,11 @@ from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
-from ergostep.records import (
+from ergostep.report.answer import listing
+from ergostep.report.latex import latex
+from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
+from ergostep.status import OK
+from ergostep.storage.records import (
     AverageRow,
     BudgetRow,
     ClaimRow,
@@ -24,11 +28,7 @@ from ergostep.records import (
     Row,
     SafeStepRow,
 )
-from ergostep.report.answer import listing
-from ergostep.report.latex import latex
-from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
-from ergostep.status import OK
-from ergostep.tables import cells_of, schema
+from ergostep.storage.tables import cells_of, schema
 
 Cell = Callable[[Any], str | tuple[float, float]]
 """The text of one column, from a row of its table; or a value with its standard error."""

@@ -9,9 +9,12 @@ import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ergostep.estimate.order import stands_out
+from ergostep.analysis.order import stands_out
 from ergostep.files import digest
-from ergostep.records import (
+from ergostep.report.canvas import COLOURS, GREY, Plot, short, styles
+from ergostep.report.comparison import ladder_seconds
+from ergostep.schemes.key import MethodKey
+from ergostep.storage.records import (
     AverageRow,
     BlockingRow,
     BudgetRow,
@@ -20,15 +23,12 @@ from ergostep.records import (
     ExpansionRow,
     ExtrapolationRow,
     FieldRow,
-    MethodKey,
     ModelRow,
     R,
     Row,
     TraceRow,
 )
-from ergostep.report.canvas import COLOURS, GREY, Plot, short, styles
-from ergostep.report.comparison import ladder_seconds
-from ergostep.tables import Tables, grouped
+from ergostep.storage.tables import Tables, grouped
 
 _MOST_TRACES = 4
 _Stepped = TypeVar("_Stepped", BlockingRow, BudgetRow)

@@ -8,17 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ergostep.records import (
-    RECORDS,
-    STUDY_TABLES,
-    AverageRow,
-    BudgetRow,
-    ClaimRow,
-    CostRow,
-    ModelRow,
-    R,
-    ReferenceRow,
-)
 from ergostep.report import mathml
 from ergostep.report.adjusting import adjusting
 from ergostep.report.answer import answers, next_step, sentence, tally, warnings
@@ -32,8 +21,19 @@ from ergostep.report.pages import write_page
 from ergostep.report.plots import PLOTTED, page_plots
 from ergostep.report.safe import safe_steps
 from ergostep.report.sheets import LAYOUTS, Sheet
+from ergostep.storage.records import (
+    RECORDS,
+    STUDY_TABLES,
+    AverageRow,
+    BudgetRow,
+    ClaimRow,
+    CostRow,
+    ModelRow,
+    R,
+    ReferenceRow,
+)
+from ergostep.storage.tables import Tables
 from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
-from ergostep.tables import Tables
 
 _CARDS = 6
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ergostep.records import SWEEP_TABLES, BudgetRow, ExtrapolationRow
 from ergostep.report.answer import answers, warnings
 from ergostep.report.canvas import GREY, Picture, Plot, publish, short, slugs, styles
 from ergostep.report.ownership import tidy
@@ -16,9 +15,10 @@ from ergostep.report.pages import write_page
 from ergostep.report.plots import DIAGNOSED
 from ergostep.report.study_figures import column
 from ergostep.report.study_page import reproduction
+from ergostep.storage.records import SWEEP_TABLES, BudgetRow, ExtrapolationRow
+from ergostep.storage.tables import Tables
 from ergostep.study.load import resolve
 from ergostep.study.study import StudyFile
-from ergostep.tables import Tables
 
 _Point = tuple[dict[str, float], Tables]
 """The swept parameters' values, and the study's tables there."""

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ergostep.model.sde import Model
-from ergostep.records import MethodKey
 from ergostep.schemes.chain import Chain
+from ergostep.schemes.key import MethodKey
 from ergostep.schemes.stages import Stages, Vector
 
 # Order p needs the first 2p + 1 moments of the Gaussian.

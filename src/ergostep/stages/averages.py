@@ -7,10 +7,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ergostep.estimate.agreement import reach
-from ergostep.estimate.average import Average, Theory
-from ergostep.estimate.coupled import Level
-from ergostep.records import (
+from ergostep.analysis.agreement import reach
+from ergostep.analysis.average import Average, Theory
+from ergostep.analysis.coupled import Level
+from ergostep.schemes.scheme import Method
+from ergostep.sources.chains.run import Run
+from ergostep.sources.chains.shard import Shard
+from ergostep.stages.diagnosis import Diagnosis
+from ergostep.stages.differences import coupled_rows
+from ergostep.stages.extrapolation import estimate_of
+from ergostep.stages.histogram import empty_bins, histogram_rows, with_references
+from ergostep.stages.rung import Rung
+from ergostep.stages.sampled import with_sampled
+from ergostep.stages.trace import trace_rows
+from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import (
     AverageRow,
     BlockingRow,
     CostRow,
@@ -20,20 +31,9 @@ from ergostep.records import (
     ReferenceRow,
     TraceRow,
 )
-from ergostep.schemes.scheme import Method
-from ergostep.simulate.run import Run
-from ergostep.simulate.shard import Shard
-from ergostep.stages.diagnosis import Diagnosis
-from ergostep.stages.differences import coupled_rows
-from ergostep.stages.extrapolation import estimate_of
-from ergostep.stages.histogram import empty_bins, histogram_rows, with_references
-from ergostep.stages.rung import Rung
-from ergostep.stages.sampled import with_sampled
-from ergostep.stages.trace import trace_rows
-from ergostep.status import OK, Cause, Status
+from ergostep.storage.tables import Folder, Tables, read_rows, write_table
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Folder, Tables, read_rows, write_table
 
 
 def write_averages(

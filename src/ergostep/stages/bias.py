@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ergostep.records import ConditionsRow, ExactRow, ExpansionRow, R, ReferenceRow
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import ConditionsRow, ExactRow, ExpansionRow, R, ReferenceRow
+from ergostep.storage.tables import Folder, Tables, read_rows, write_table
 from ergostep.study.study import AnyStudy, SeriesStudy
-from ergostep.tables import Folder, Tables, read_rows, write_table
 
 
 def write_biases(

@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from ergostep.records import AverageRow, BudgetRow, ExactRow, ExtrapolationRow, ReferenceRow
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import AverageRow, BudgetRow, ExactRow, ExtrapolationRow, ReferenceRow
+from ergostep.storage.tables import Folder, Tables, write_table
 from ergostep.study.study import AnyStudy
-from ergostep.tables import Folder, Tables, write_table
 
 _ADVICE = {
     "step": "use the extrapolation, a smaller step or a scheme of higher order",

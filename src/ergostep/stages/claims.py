@@ -11,11 +11,11 @@ import numpy as np
 from ergostep.claims import convergence, fluctuation, measures
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import INCONCLUSIVE, Curve, Finding
-from ergostep.records import CLAIM_TABLES, RECORDS, ClaimCurveRow, ClaimRow
 from ergostep.reference.local import require_series
 from ergostep.status import OK, Cause, Status, Unavailable
+from ergostep.storage.records import CLAIM_TABLES, RECORDS, ClaimCurveRow, ClaimRow
+from ergostep.storage.tables import Folder, read_rows, write_table
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Folder, read_rows, write_table
 
 # Each experiment, with the label to give a row if it cannot be run.
 EXPERIMENTS: dict[str, tuple[Callable[[Experiment], Outcomes], str]] = {

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ergostep.quantities.derived import Atom, Derived
-from ergostep.records import ExactRow, ReferenceRow
 from ergostep.reference.jets import Expander, Jet
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import ExactRow, ReferenceRow
 
 Solved = ReferenceRow | ExactRow
 

@@ -7,12 +7,12 @@ from ergostep.errors import StudyError
 from ergostep.files import digest
 from ergostep.stages import inline
 from ergostep.stages.claims import collect_claims, write_claim
-from ergostep.stages.pilots import piloted, replanned
-from ergostep.stages.planning import next_plan
+from ergostep.stages.pilots.choices import piloted, replanned
+from ergostep.stages.pilots.planning import next_plan
 from ergostep.stages.sweep import write_sweep
+from ergostep.storage.tables import Memory, Tables
 from ergostep.study.load import data_files, points_of, resolve
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
-from ergostep.tables import Memory, Tables
 
 _KEPT_SOLVES = 16
 _solves: OrderedDict[str, Memory] = OrderedDict()

@@ -7,19 +7,19 @@ from fractions import Fraction
 
 import numpy as np
 
-from ergostep.estimate.average import Average
-from ergostep.estimate.blocks import Estimate
+from ergostep.analysis.average import Average
+from ergostep.analysis.blocks import Estimate
+from ergostep.diagnostics.balance import is_unbiased
+from ergostep.diagnostics.landscape import landscape_of
+from ergostep.diagnostics.resolution import Resolution
+from ergostep.diagnostics.tails import tail_status
+from ergostep.diagnostics.wells import omission
 from ergostep.formula.expression import Expr
 from ergostep.model.smoothness import switches_in_time
-from ergostep.records import AverageRow, ReferenceRow
-from ergostep.reference.balance import is_unbiased
-from ergostep.reference.landscape import landscape_of
-from ergostep.reference.resolution import Resolution
-from ergostep.reference.tails import tail_status
-from ergostep.reference.wells import omission
 from ergostep.schemes.scheme import Method
-from ergostep.simulate.run import Run
+from ergostep.sources.chains.run import Run
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import AverageRow, ReferenceRow
 from ergostep.study.study import ModelStudy
 
 # As for the start's bias: half a standard error already lowers a 95% interval's coverage to 92%.

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.coupled import Level, joint
-from ergostep.records import AverageRow, DifferenceRow
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.coupled import Level, joint
 from ergostep.status import OK
+from ergostep.storage.records import AverageRow, DifferenceRow
 
 
 def coupled_rows(

@@ -8,11 +8,10 @@ from functools import cache
 
 import numpy as np
 
+from ergostep.diagnostics.balance import Balance, check_balance, is_unbiased
 from ergostep.faults import noting_faults
 from ergostep.model.sde import Langevin, Model
 from ergostep.quantities.derived import Shift
-from ergostep.records import ConditionsRow, ExactRow, ExpansionRow
-from ergostep.reference.balance import Balance, check_balance, is_unbiased
 from ergostep.reference.conditions import check_conditions
 from ergostep.reference.consistency import first_defect
 from ergostep.reference.expansion import Expansion
@@ -21,8 +20,9 @@ from ergostep.schemes.scheme import Method
 from ergostep.stages.combine import combined, combined_series, missing_atom
 from ergostep.stages.laws import expansion_of, law_of
 from ergostep.status import OK, Cause, Status, Unavailable
+from ergostep.storage.records import ConditionsRow, ExactRow, ExpansionRow
+from ergostep.storage.tables import Folder, write_table
 from ergostep.study.study import ModelStudy
-from ergostep.tables import Folder, write_table
 
 
 def write_method(study: ModelStudy, method: Method, folder: Folder) -> None:

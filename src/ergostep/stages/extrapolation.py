@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtridf
 
-from ergostep.estimate.agreement import DISAGREEMENT, in_conflict, reach
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import (
+from ergostep.analysis.agreement import DISAGREEMENT, in_conflict, reach
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.extrapolate import extrapolate
+from ergostep.analysis.order import (
     Order,
     Powers,
     declared_powers,
@@ -20,8 +20,9 @@ from ergostep.estimate.order import (
     observed_order,
     predicted_powers,
 )
-from ergostep.estimate.pool import pool
-from ergostep.records import (
+from ergostep.analysis.pool import pool
+from ergostep.status import OK, Cause, Status, Trust
+from ergostep.storage.records import (
     AverageRow,
     ConditionsRow,
     CostRow,
@@ -30,9 +31,8 @@ from ergostep.records import (
     ExtrapolationRow,
     ReferenceRow,
 )
-from ergostep.status import OK, Cause, Status, Trust
+from ergostep.storage.tables import Folder, Tables, grouped, write_table
 from ergostep.study.study import AnyStudy, ModelStudy
-from ergostep.tables import Folder, Tables, grouped, write_table
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.extrapolate import extrapolate
-from ergostep.estimate.order import declared_powers, kink_powers, observed_order, predicted_powers
-from ergostep.estimate.planning import Forecast, Function
-from ergostep.records import ExpansionRow
-from ergostep.reference.balance import is_unbiased
-from ergostep.reference.resolution import Resolution
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.extrapolate import extrapolate
+from ergostep.analysis.order import declared_powers, kink_powers, observed_order, predicted_powers
+from ergostep.diagnostics.balance import is_unbiased
+from ergostep.diagnostics.resolution import Resolution
+from ergostep.planning.old import Forecast, Function
 from ergostep.schemes.scheme import Method
-from ergostep.simulate.run import Run, choose_burn_steps
-from ergostep.simulate.shard import Shard
-from ergostep.simulate.simulation import Simulation
+from ergostep.sources.chains.run import Run, choose_burn_steps
+from ergostep.sources.chains.shard import Shard
+from ergostep.sources.chains.simulation import Simulation
 from ergostep.stages.exact import conditions_row, exact_rows, expansion_rows
 from ergostep.stages.rung import Rung
 from ergostep.status import OK, Cause, Unavailable
+from ergostep.storage.records import ExpansionRow
 from ergostep.study.runs import ladder_of
 from ergostep.study.study import ModelStudy
 

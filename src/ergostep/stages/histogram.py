@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ergostep.estimate.blocks import blocking_curve, choose_blocking
+from ergostep.analysis.blocks import blocking_curve, choose_blocking
 from ergostep.quantities.histogram import Histogram
-from ergostep.records import AverageRow, HistogramRow, MethodKey
+from ergostep.schemes.key import MethodKey
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import AverageRow, HistogramRow
 
 # A bin that has had fewer independent visits has no Gaussian error.
 _FEWEST_VISITS = 20

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from ergostep.records import ReferenceRow
-from ergostep.simulate.run import Run, choose_burn_steps
-from ergostep.simulate.shard import Shard
-from ergostep.simulate.simulation import Simulation
+from ergostep.sources.chains.run import Run, choose_burn_steps
+from ergostep.sources.chains.shard import Shard
+from ergostep.sources.chains.simulation import Simulation
 from ergostep.stages.averages import write_averages
 from ergostep.stages.bias import write_biases
 from ergostep.stages.budget import write_budget
@@ -15,8 +14,9 @@ from ergostep.stages.extrapolation import write_extrapolation
 from ergostep.stages.reference import write_reference
 from ergostep.stages.safe import write_safe_steps
 from ergostep.stages.series import write_series_averages
+from ergostep.storage.records import ReferenceRow
+from ergostep.storage.tables import Folder, read_rows, write_table
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
-from ergostep.tables import Folder, read_rows, write_table
 
 _SHARD_VALUES = 4_000_000
 

@@ -7,9 +7,9 @@ from functools import cache
 
 import numpy as np
 
+from ergostep.diagnostics.balance import is_unbiased
 from ergostep.faults import contained
 from ergostep.formula.expression import Expr
-from ergostep.reference.balance import is_unbiased
 from ergostep.reference.bases import Modes, first_modes
 from ergostep.reference.exact import MAX_DIMENSION, SchemeLaw, scheme_law
 from ergostep.reference.expansion import Expansion, bias_expansion, modal_expansion

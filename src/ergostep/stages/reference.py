@@ -12,15 +12,16 @@ import numpy as np
 from ergostep.faults import noting_faults
 from ergostep.model.hormander import check_hormander
 from ergostep.quantities.derived import Shift
-from ergostep.records import FieldRow, HistogramRow, MethodKey, ModelRow, ReferenceRow
 from ergostep.reference.distribution import bin_densities
 from ergostep.reference.solution import Solution
 from ergostep.reference.sources import find_reference, model_status
 from ergostep.reference.transport import with_noise
+from ergostep.schemes.key import MethodKey
 from ergostep.stages.combine import combined, missing_atom
 from ergostep.status import OK, Cause, Status, Unavailable
+from ergostep.storage.records import FieldRow, HistogramRow, ModelRow, ReferenceRow
+from ergostep.storage.tables import Folder, write_table
 from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
-from ergostep.tables import Folder, write_table
 
 _PLOT_POINTS = {1: 256, 2: 72, 3: 40}
 _PLOTTED = 12

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ergostep.estimate.average import Average, Theory
-from ergostep.estimate.coupled import Level
-from ergostep.estimate.derived import Integral, estimate
+from ergostep.analysis.average import Average, Theory
+from ergostep.analysis.coupled import Level
+from ergostep.analysis.derived import Integral, estimate
 from ergostep.quantities.histogram import Histogram
-from ergostep.simulate.run import Run
-from ergostep.simulate.shard import Shard
+from ergostep.sources.chains.reduction import Reduction
+from ergostep.sources.chains.run import Run
+from ergostep.sources.chains.shard import Shard
 from ergostep.stages.histogram import Bin, bins_of
-from ergostep.stages.reduction import Reduction
 from ergostep.study.runs import Ladder
 from ergostep.study.study import ModelStudy
 

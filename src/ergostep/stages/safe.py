@@ -8,13 +8,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ergostep.estimate.blocks import Estimate
-from ergostep.estimate.safe import safe_step
-from ergostep.records import AverageRow, ExactRow, ExtrapolationRow, ReferenceRow, SafeStepRow
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.safe import safe_step
 from ergostep.stages.extrapolation import covariance_of, estimate_of
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import (
+    AverageRow,
+    ExactRow,
+    ExtrapolationRow,
+    ReferenceRow,
+    SafeStepRow,
+)
+from ergostep.storage.tables import Folder, Tables, write_table
 from ergostep.study.study import AnyStudy
-from ergostep.tables import Folder, Tables, write_table
 
 
 def write_safe_steps(study: AnyStudy, folder: Folder) -> None:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ergostep.estimate.agreement import DISAGREEMENT, reach
-from ergostep.estimate.pool import pool
+from ergostep.analysis.agreement import DISAGREEMENT, reach
+from ergostep.analysis.pool import pool
 from ergostep.model.sde import Langevin
-from ergostep.records import AverageRow, ReferenceRow
 from ergostep.stages.extrapolation import estimate_of
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import AverageRow, ReferenceRow
 from ergostep.study.study import ModelStudy
 
 

@@ -7,14 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ergostep.estimate.average import Average, pool
-from ergostep.records import AverageRow, BlockingRow, CostRow, DifferenceRow, HistogramRow, TraceRow
+from ergostep.analysis.average import Average, pool
+from ergostep.sources.files.trajectory import Trajectory
 from ergostep.stages.averages import blocking_rows, with_average
 from ergostep.stages.histogram import Bin, empty_bins, histogram_rows
-from ergostep.stages.trajectory import Trajectory
 from ergostep.status import OK, Cause, Status
+from ergostep.storage.records import (
+    AverageRow,
+    BlockingRow,
+    CostRow,
+    DifferenceRow,
+    HistogramRow,
+    TraceRow,
+)
+from ergostep.storage.tables import Folder, write_table
 from ergostep.study.study import SeriesFile, SeriesStudy
-from ergostep.tables import Folder, write_table
 
 
 def write_series_averages(study: SeriesStudy, folder: Folder) -> None:

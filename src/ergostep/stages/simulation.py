@@ -3,14 +3,14 @@
 import math
 from pathlib import Path
 
+from ergostep.backends.numba.kernel import Kernel
 from ergostep.files import locked, write_text
-from ergostep.records import ReferenceRow
 from ergostep.signals import deferred_stop
-from ergostep.simulate.kernel import Kernel
-from ergostep.simulate.run import Run, choose_burn_steps
-from ergostep.simulate.simulation import Simulation
-from ergostep.simulate.store import ShorterRuns, write_shard
-from ergostep.tables import read_rows
+from ergostep.sources.chains.run import Run, choose_burn_steps
+from ergostep.sources.chains.simulation import Simulation
+from ergostep.storage.records import ReferenceRow
+from ergostep.storage.shards import ShorterRuns, write_shard
+from ergostep.storage.tables import read_rows
 
 
 def compile_kernel(kernel: Kernel, replicas: int, listing: Path) -> None:

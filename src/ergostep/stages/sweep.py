@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ergostep.records import RECORDS, SWEEP_TABLES, Row
+from ergostep.storage.records import RECORDS, SWEEP_TABLES, Row
+from ergostep.storage.tables import Folder, read_rows, schema, write_table
 from ergostep.study.study import StudyFile
-from ergostep.tables import Folder, read_rows, schema, write_table
 
 # A parameter with one of these names is prefixed in every table. The list is that of release 0.1.0
 # and must not grow, or a new column would rename a released one in the other tables.

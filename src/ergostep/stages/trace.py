@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ergostep.records import AverageRow, TraceRow
+from ergostep.storage.records import AverageRow, TraceRow
 
 _POINTS = 160
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ergostep.engines.reader import bare, find_column, first_rows
-from ergostep.engines.source import Reader
 from ergostep.formula.arithmetic import Arithmetic, whole
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import Expr, fingerprint, substitute, symbol, symbols_of, wrap
 from ergostep.formula.parser import NAME, FormulaError, normalise, parse
 from ergostep.formula.unroll import degree
 from ergostep.quantities.derived import Derived, Deriver, is_derived
+from ergostep.sources.files.reader import bare, find_column, first_rows
+from ergostep.sources.files.stream import Reader
 from ergostep.study.document import Document
 from ergostep.study.observables import round_offset
 from ergostep.study.study import Columns

@@ -18,7 +18,7 @@ def data_path(spec: DataSpec, folder: Path) -> Path:
 def read_data(spec: DataSpec, folder: Path) -> np.ndarray:
     """One column as a list, or all as a matrix. Raises FormulaError, with the file and the line."""
     # It needs PyArrow, which is slow to load.
-    from ergostep.engines.reader import find_column, open_series, reading
+    from ergostep.sources.files.reader import find_column, open_series, reading
 
     try:
         reader = open_series(data_path(spec, folder), finished=True)

@@ -39,7 +39,7 @@ def resolve_histograms(
 @np.errstate(all="ignore")
 def pilot_values(chain: Chain, h: float, function: Expr) -> np.ndarray:
     """Along short paths from the start and from each well. It runs before any kernel exists."""
-    from ergostep.reference.wells import find_wells  # It needs SciPy, which is slow to load.
+    from ergostep.diagnostics.wells import find_wells  # It needs SciPy, which is slow to load.
 
     random, places = (
         np.random.default_rng(0),

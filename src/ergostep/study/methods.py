@@ -11,9 +11,9 @@ from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import at_most, lift_roots, switches, walk
 from ergostep.formula.parser import FormulaError
 from ergostep.model.sde import Model
-from ergostep.records import MethodKey
 from ergostep.schemes.catalogue import SCHEMES, find_scheme
 from ergostep.schemes.custom import OwnScheme, StageError, is_entrywise
+from ergostep.schemes.key import MethodKey
 from ergostep.schemes.scheme import Method, NotApplicable, Scheme
 from ergostep.study.document import Document, Place
 from ergostep.study.model import Builder

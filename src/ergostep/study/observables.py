@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from ergostep.diagnostics.landscape import landscape_of
 from ergostep.errors import StudyError, suggest
 from ergostep.formula.derivative import along
 from ergostep.formula.expression import Expr, substitute, symbols_of
@@ -13,7 +14,6 @@ from ergostep.formula.parser import FormulaError, parse
 from ergostep.formula.unroll import degree
 from ergostep.quantities.derived import Derived, Deriver, Shift, is_derived
 from ergostep.quantities.quantity import Quantity
-from ergostep.reference.landscape import landscape_of
 from ergostep.study.model import Builder
 from ergostep.study.schema import StudySpec
 

@@ -5,16 +5,16 @@ from functools import lru_cache
 from typing import Literal
 
 from ergostep import limits
+from ergostep.backends.numba.brownian import BrownianPath
+from ergostep.backends.numba.codegen import generate
 from ergostep.formula.expression import Expr, walk
 from ergostep.model.sde import Model
 from ergostep.quantities.derived import Shift
 from ergostep.quantities.fitted import fitted
-from ergostep.records import MethodKey
 from ergostep.schemes.chain import ACCEPTED, Chain
+from ergostep.schemes.key import MethodKey
 from ergostep.schemes.scheme import Method
-from ergostep.simulate.brownian import BrownianPath
-from ergostep.simulate.codegen import generate
-from ergostep.simulate.run import Run, count_steps
+from ergostep.sources.chains.run import Run, count_steps
 from ergostep.status import Unavailable
 from ergostep.study.coupling import ratios_of
 from ergostep.study.study import ModelStudy

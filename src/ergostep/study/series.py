@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ergostep import limits
-from ergostep.engines.clock import Clock, find_clock
-from ergostep.engines.reader import find_column, open_series
-from ergostep.engines.source import Reader
 from ergostep.errors import StudyError
-from ergostep.records import MethodKey
+from ergostep.schemes.key import MethodKey
+from ergostep.sources.files.clock import Clock, find_clock
+from ergostep.sources.files.reader import find_column, open_series
+from ergostep.sources.files.stream import Reader
 from ergostep.study.columns import Averaged, Table
 from ergostep.study.document import Document, Place
 from ergostep.study.histograms import resolve_histograms

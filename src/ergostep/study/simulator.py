@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from ergostep import limits
-from ergostep.engines.clock import find_clock
-from ergostep.engines.reader import open_series
-from ergostep.engines.simulator import EngineRun, read_outcome
 from ergostep.errors import RunError
 from ergostep.files import digest, encoding_of
-from ergostep.records import MethodKey
-from ergostep.simulate.run import count_steps
+from ergostep.schemes.key import MethodKey
+from ergostep.sources.chains.run import count_steps
+from ergostep.sources.files.clock import find_clock
+from ergostep.sources.files.reader import open_series
+from ergostep.sources.simulator import EngineRun, read_outcome
 from ergostep.study.document import Document
 from ergostep.study.schema import EngineSpec, FileSpec
 from ergostep.study.series import Opened, with_files

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ergostep.engines.simulator import EngineRun
 from ergostep.formula.expression import Expr
 from ergostep.model.sde import Model
 from ergostep.quantities.derived import Derived, Shift
 from ergostep.quantities.histogram import Histogram
 from ergostep.quantities.quantity import Quantity
-from ergostep.records import MethodKey
+from ergostep.schemes.key import MethodKey
 from ergostep.schemes.scheme import Method, Scheme
+from ergostep.sources.simulator import EngineRun
 from ergostep.study.document import Document
 from ergostep.study.schema import (
     CommonSpec,

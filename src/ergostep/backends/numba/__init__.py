@@ -1,0 +1,1 @@
+"""From a chain to machine code: a Numba kernel, vectorised across replicas."""

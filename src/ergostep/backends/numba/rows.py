@@ -1,0 +1,112 @@
+"""Moving lanes between a kernel and its arrays, each row of which holds one value a replica."""
+
+import itertools
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ergostep.backends.numba import vector
+from ergostep.backends.numba.lanes import Lanes
+from ergostep.backends.numba.machine import register_lanes
+from ergostep.backends.numba.streams import NOISES, Ahead, Xoshiro
+from ergostep.backends.numba.vector import INTEGER, Vec
+
+
+def _draw_width() -> int:
+    """Lanes drawn together. Fewer leave the processor waiting, and more spill its registers."""
+    return 4 * register_lanes()
+
+
+def row_access(width: int) -> tuple[Any, Any, Any]:
+    """`load(array, row)`, `store(array, row, lanes)` and `splat(scalar)` for this width."""
+
+    @intrinsic
+    def load(typing: Any, array: Any, row: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return vector.load(builder, args[0], builder.mul(args[1], INTEGER(width)), width).value
+
+        return Lanes(width)(array, types.int64), lower
+
+    @intrinsic
+    def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            vector.store(args[0], builder.mul(args[1], INTEGER(width)), Vec(builder, args[2]))
+
+        return types.void(array, types.int64, Lanes(width)), lower
+
+    @intrinsic
+    def splat(typing: Any, scalar: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return Vec.splat(builder, args[0], width).value
+
+        return Lanes(width)(types.float64), lower
+
+    return load, store, splat
+
+
+@intrinsic
+def onward(typing: Any, array: Any, count: Any) -> Any:
+    """The array from its entry `count` on."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return array(array, types.int64), lower
+
+
+def noise_source(noise: str, width: int) -> Any:
+    """`draw(streams, array, first, count)`, which fills `count` rows from row `first`.
+
+    Variates come in batches, so up to 15 further rows are overwritten.
+    """
+    group = min(width, _draw_width())
+
+    @intrinsic
+    def draw(typing: Any, streams: Any, array: Any, first: Any, count: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            words, end = args[0], builder.add(args[2], args[3])
+            state = [cgutils.alloca_once(builder, ir.VectorType(INTEGER, group)) for _ in range(4)]
+            row = cgutils.alloca_once(builder, INTEGER)
+
+            def repeat(lane: Any, turns: int) -> None:
+                """Draw `turns` turns at a time, for as long as the last of them is needed."""
+                test, again, done = (builder.append_basic_block() for _ in range(3))
+                builder.branch(test)
+                builder.position_at_end(test)
+                index = builder.load(row)
+                last = builder.add(index, INTEGER(2 * (turns - 1)))
+                builder.cbranch(builder.icmp_signed("<", last, end), again, done)
+                builder.position_at_end(again)
+                generator = Xoshiro([Vec(builder, builder.load(slot)) for slot in state])
+                variates = list(
+                    NOISES[noise](Ahead(generator, turns, 2) if turns > 1 else generator)
+                )
+                for turn, variate in itertools.product(range(turns), variates):
+                    place = builder.add(builder.mul(index, INTEGER(width)), lane)
+                    vector.store(args[1], place, variate.part(turn * group, group))
+                    index = builder.add(index, INTEGER(1))
+                for slot, word in zip(state, generator.state, strict=True):
+                    builder.store(word.value, slot)
+                builder.store(index, row)
+                builder.branch(test)
+                builder.position_at_end(done)
+
+            lanes = cgutils.for_range_slice(builder, INTEGER(0), INTEGER(width), INTEGER(group))
+            with lanes as (lane, _):
+                places = [builder.add(lane, INTEGER(i * width)) for i in range(4)]
+                for slot, place in zip(state, places, strict=True):
+                    builder.store(vector.load(builder, words, place, group).value, slot)
+                builder.store(args[2], row)
+                # Few replicas leave lanes free, and their later Gaussians fill them.
+                if noise == "gaussian" and group < 8:
+                    repeat(lane, 16 // group)
+                repeat(lane, 1)
+                for place, slot in zip(places, state, strict=True):
+                    vector.store(words, place, Vec(builder, builder.load(slot)))
+
+        return types.void(streams, array, types.int64, types.int64), lower
+
+    return draw

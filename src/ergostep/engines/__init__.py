@@ -1,1 +1,0 @@
-"""Reading series that other simulators wrote, in bounded memory."""

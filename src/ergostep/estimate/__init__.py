@@ -1,1 +1,0 @@
-"""From block sums to estimates with error bars."""

@@ -1,0 +1,1 @@
+"""The cheapest runs that reach a tolerance, from what shorter ones have shown."""

@@ -1,1 +1,0 @@
-"""From a chain to block sums, through a Numba kernel vectorised across replicas."""

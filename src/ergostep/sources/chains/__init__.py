@@ -1,0 +1,1 @@
+"""A chain's runs, simulated in shards."""

@@ -1,0 +1,117 @@
+"""Opening a series of any format, and finding its columns."""
+
+import lzma
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ergostep.errors import StudyError, suggest
+from ergostep.sources.files import gromacs, lammps
+from ergostep.sources.files.binary import NumpyFile, ParquetFile
+from ergostep.sources.files.stream import Reader, open_bytes
+from ergostep.sources.files.text import TextFile, head_of
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except StudyError:
+        raise
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
+        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
+        raise StudyError(
+            f"{path}: cannot be read ({reason}). Check the path and the file."
+        ) from None
+
+
+def open_series(path: Path, run: int | str | None = None, *, finished: bool = False) -> Reader:
+    """Unless it is `finished`, its last line may have been cut short by a running program."""
+    with reading(path):
+        with open_bytes(path) as file:
+            magic = file.read(6)
+        if magic.startswith(b"PK\x03\x04"):
+            raise StudyError(
+                f"{path}: is an archive, such as .npz or .xlsx. Save it as .npy or CSV."
+            )
+        kinds = {b"\x93NUMPY": NumpyFile, b"PAR1": ParquetFile, gromacs.MAGIC: gromacs.EnergyFile}
+        binary: Any = next((kind for mark, kind in kinds.items() if magic.startswith(mark)), None)
+        if not binary and lammps.is_log(head := head_of(path)):
+            return lammps.LammpsLog(path, run)
+        if run is not None:
+            raise StudyError(f"{path}: is no LAMMPS log, so it has no runs. Delete `run`.")
+        if binary:
+            return binary(path)
+        return (
+            lammps.VectorAverages(path, head)
+            if lammps.is_vectors(head)
+            else TextFile(path, head, finished)
+        )
+
+
+def find_column(reader: Reader, wanted: str, *, numbered: bool = False) -> int:
+    """By name, or by number from 1. Raises LookupError with the reason."""
+    names = reader.names
+    found = [i for i, name in enumerate(names) if name == wanted]
+    found = found or [i for i, name in enumerate(names) if _loose(name) == _loose(wanted)]
+    found = found or [i for i, name in enumerate(names) if _loose(bare(name)) == _loose(wanted)]
+    if (
+        (numbered or not found)
+        and wanted.isascii()
+        and wanted.isdigit()
+        and 1 <= int(wanted[:9]) <= len(names)
+    ):
+        found = [int(wanted) - 1]
+    where = reader.path.name
+    if len(found) > 1:
+        raise LookupError(
+            f"{where} has {len(found)} columns named '{wanted}'. Give the number of one."
+        )
+    if not found:
+        listed = [name for name in names if name]
+        hint = f"Its columns are {', '.join(listed[:60])}{', ...' * (len(listed) > 60)}."
+        if (near := suggest(wanted, listed)).startswith("Did"):
+            hint = f"{near} {hint}"
+        hint = hint if listed else "It has no header."
+        raise LookupError(
+            f"{where} has no column '{wanted}'. {hint} Numbers from 1 to {len(names)} work too."
+        )
+    if not reader.numeric[found[0]]:
+        if isinstance(reader, TextFile):
+            line, fields = reader.layout.typical
+            where += f", which has {fields[found[0]][:40]!r} on line {line},"
+        raise LookupError(
+            f"column '{wanted}' of {where} does not hold plain numbers. Choose another, or mend it."
+        )
+    return found[0]
+
+
+def _loose(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def bare(name: str) -> str:
+    """Without its unit."""
+    return re.sub(r"\s*(\(.*\)|\[\D.*\])$", "", name) or name
+
+
+def unit_of(reader: Reader, column: int) -> str | None:
+    name = reader.names[column]
+    return reader.units.get(column) or name.removeprefix(bare(name)).strip()[1:-1] or None
+
+
+def first_rows(reader: Reader, columns: Sequence[int], count: int) -> np.ndarray:
+    """A fault in them is left for the full reading to name."""
+    found = [np.empty((0, len(columns)))]
+    with suppress(StudyError), reading(reader.path):
+        for values in reader.chunks(columns):
+            found.append(values[np.isfinite(values).all(axis=1)])
+            if sum(map(len, found)) >= count:
+                break
+    return np.vstack(found)[:count]

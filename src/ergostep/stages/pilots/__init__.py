@@ -1,0 +1,1 @@
+"""Short runs that decide what a study's jobs will be."""

@@ -1,0 +1,360 @@
+"""The rows of each table. A table's columns and their types follow from its record's fields.
+
+A float that cannot be had is NaN here, and null in the file. A `method` is two columns, `scheme`
+and `noise`. A field added after a release needs a default, which released files then get.
+"""
+
+from dataclasses import dataclass
+from math import nan
+from typing import ClassVar, TypeVar, dataclass_transform
+
+from ergostep.schemes.key import MethodKey
+from ergostep.status import OK, Status
+
+RECORDS: dict[str, type["Row"]] = {}
+"""Each table's record, by the table's name."""
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Row:
+    """A subclass is a frozen dataclass. One that names a `table` is that table's record."""
+
+    table: ClassVar[str]
+
+    def __init_subclass__(cls, table: str) -> None:
+        dataclass(frozen=True, kw_only=True)(cls)
+        cls.table = table
+        RECORDS[table] = cls
+
+
+R = TypeVar("R", bound=Row)
+
+
+class ModelRow(Row, table="model"):
+    """One row on the model."""
+
+    holds: bool | None = None
+    """Whether Hörmander's condition holds."""
+    bracket_depth: int | None = None
+    """The depth at which Lie brackets span every direction."""
+    unique_measure: bool | None = None
+    """Whether the stationary law is unique."""
+    margins: list[float] | None = None
+    """For each depth, how far the brackets are from losing a direction."""
+    description: str | None = None
+    """The same in words."""
+    axes: list[str] | None = None
+    """The first two coordinates."""
+    periods: list[float] | None = None
+    """Their periods, or 0."""
+    fault: str | None = None
+    """A fault in ergostep that stopped one of the reference's solvers."""
+    status: Status = OK
+
+
+class ReferenceRow(Row, table="reference"):
+    """The SDE's own values, for each observable. The status speaks of the mean."""
+
+    observable: str
+    mean: float = nan
+    asymptotic_variance: float = nan
+    """The limit of the time times the variance of a time average."""
+    spectral_gap: float = nan
+    """The rate of the slowest relaxation."""
+    error: float = nan
+    """A solver's estimate of a bound on its error in the mean, or a sampled mean's standard
+    error."""
+    variance_error: float = nan
+    """The same for the variance."""
+    gap_error: float = nan
+    """The same for the gap."""
+    psi_start: float = nan
+    """The Poisson solution at the start."""
+    source: str | None = None
+    """poisson, quadrature, linear, metropolis or stated."""
+    note: str | None = None
+    """Why a variance or a gap is null."""
+    status: Status = OK
+
+    @property
+    def std_error(self) -> float:
+        """Of a sampled mean. A solved one has none, and its `error` is a bound."""
+        return self.error if self.source == "metropolis" else 0.0
+
+
+class FieldRow(Row, table="fields"):
+    """The stationary density and the Poisson solution, over the first two coordinates `x` and
+    `y`."""
+
+    observable: str
+    x: float
+    y: float = nan
+    density: float
+    psi: float
+
+
+class ExactRow(Row, table="exact"):
+    """Each scheme's own stationary law at each step, with no sampling. The status speaks of the
+    mean."""
+
+    method: MethodKey
+    step: float
+    observable: str
+    mean: float = nan
+    bias: float = nan
+    """The scheme's mean less the reference."""
+    asymptotic_variance: float = nan
+    error: float = nan
+    """A solver's estimate of a bound on its error in those."""
+    variance_error: float = nan
+    """The same for the asymptotic variance."""
+    status: Status = OK
+
+
+class ExpansionRow(Row, table="expansion"):
+    """The bias as a series in the step."""
+
+    method: MethodKey
+    observable: str
+    power: int
+    """Power 0 occurs only if the scheme converges to the wrong mean."""
+    coefficient: float = nan
+    """Of step^power."""
+    error: float = nan
+    """A solver's estimate of a bound on its error."""
+    status: Status = OK
+
+
+class ConditionsRow(Row, table="conditions"):
+    """Each scheme's weak order on this model, from the moments of one step."""
+
+    method: MethodKey
+    declared_order: int | None = None
+    weak_order: float = nan
+    failing_moment: str | None = None
+    """The first that differs from the SDE's."""
+    defect: float = nan
+    """By how much."""
+    unbiased: bool | None = None
+    """Whether a Metropolis test keeps the stationary law."""
+    fault: str | None = None
+    """A fault in ergostep that stopped one of the solvers for this scheme."""
+    status: Status = OK
+
+
+class AverageRow(Row, table="averages"):
+    """The simulated value of each observable, for each scheme and step."""
+
+    method: MethodKey
+    step: float
+    observable: str
+    mean: float = nan
+    std_error: float = nan
+    ci_low: float = nan
+    """With `ci_high`, Student's interval at the study's confidence."""
+    ci_high: float = nan
+    degrees_of_freedom: float = nan
+    time: float
+    """Of each replica, after the burn-in."""
+    burn_in: float
+    replicas: int
+    block_time: float = nan
+    """The length of the blocks that gave the error."""
+    finite_time_bias: float = nan
+    """What is left of the start's influence."""
+    lost_replicas: int | None = None
+    """Those that blew up, between `first_lost_time` and `last_lost_time`."""
+    first_lost_time: float = nan
+    last_lost_time: float = nan
+    fastest_rate: float = nan
+    """Of the drift, along the paths."""
+    kink_power: float = nan
+    """The lowest power of the step that a kink or a wall brings in."""
+    covariances: list[float] | None = None
+    """In a coupled ladder: with the average at each step, from the largest down."""
+    note: str | None = None
+    """What was met in the files of a series."""
+    status: Status = OK
+
+
+class DifferenceRow(Row, table="differences"):
+    """The differences between neighbouring steps of a coupled ladder."""
+
+    method: MethodKey
+    step: float
+    observable: str
+    finer_step: float
+    difference: float = nan
+    """The average at `step` less that at `finer_step`."""
+    std_error: float = nan
+    variance_ratio: float = nan
+    """Its variance without coupling, over that with."""
+    status: Status = OK
+
+
+class BlockingRow(Row, table="blocking"):
+    """The standard error of each average, against the length of a block."""
+
+    method: MethodKey
+    step: float
+    observable: str
+    block_time: float
+    blocks: int
+    std_error: float
+
+
+class TraceRow(Row, table="trace"):
+    """Block means along each run: over the first 256 replicas, or of a series' first file."""
+
+    method: MethodKey
+    step: float
+    observable: str
+    time: float
+    """The middle of the block."""
+    mean: float = nan
+    discarded: bool
+    """Whether it lies in the burn-in."""
+
+
+class HistogramRow(Row, table="histogram"):
+    """The density in each bin from `low` to `high`, for each scheme and step."""
+
+    method: MethodKey
+    step: float
+    observable: str
+    low: float
+    high: float
+    density: float = nan
+    std_error: float = nan
+    reference: float = nan
+    """The SDE's own density in the bin."""
+    status: Status = OK
+
+
+class CostRow(Row, table="cost"):
+    """What each run cost."""
+
+    method: MethodKey
+    step: float
+    seconds: float
+    """Of processor time in kernels."""
+    steps_per_second: float
+    acceptance: float = nan
+    """The share of moves that a Metropolis test accepts."""
+
+
+class ExtrapolationRow(Row, table="extrapolation"):
+    """The answer: each observable at step 0, from each scheme."""
+
+    method: MethodKey
+    observable: str
+    mean: float = nan
+    std_error: float = nan
+    """With both its parts, `statistical_error` and `truncation_error`."""
+    ci_low: float = nan
+    """With `ci_high`, the interval at the study's confidence."""
+    ci_high: float = nan
+    order: float = nan
+    """The observed order, whose standard error is `order_error`."""
+    order_error: float = nan
+    statistical_error: float = nan
+    truncation_error: float = nan
+    powers: list[float] | None = None
+    """Of the step, in the bias."""
+    powers_source: str | None = None
+    """predicted, declared, fitted, kink, or pooled if the scheme has no bias."""
+    coefficients: list[float] | None = None
+    """Of those powers, in the fitted curve."""
+    note: str | None = None
+    """The steps that were left out."""
+    status: Status = OK
+
+
+class SafeStepRow(Row, table="safe_step"):
+    """The largest step whose bias is within the tolerance, at the study's confidence."""
+
+    method: MethodKey
+    observable: str
+    tolerance: float = nan
+    """As a number, if it was a percentage."""
+    step: float = nan
+    note: str | None = None
+    """What limits the step, or how much more simulation would raise it."""
+    status: Status = OK
+
+
+class BudgetRow(Row, table="budget"):
+    """The three errors of each plain average."""
+
+    method: MethodKey
+    step: float
+    observable: str
+    step_bias: float = nan
+    step_bias_error: float = nan
+    step_bias_source: str | None = None
+    """exact, reference or extrapolation."""
+    finite_time_bias: float = nan
+    statistical_error: float = nan
+    dominant: str | None = None
+    """The largest of the three."""
+    advice: str | None = None
+    """How to lower it."""
+    deviation: float = nan
+    """From the scheme's exact mean, in standard errors."""
+    status: Status = OK
+
+
+class ClaimRow(Row, table="claims"):
+    """Each result of the theory against its measurement. It exists only if the study has
+    `claims`."""
+
+    study: str
+    claim: str
+    method: MethodKey
+    label: str
+    """In the LaTeX source of the paper."""
+    quantity: str
+    observable: str
+    predicted: float = nan
+    measured: float = nan
+    error: float = nan
+    tolerance: float = nan
+    at_least: bool | None = None
+    """Whether the prediction is only a lower bound."""
+    verdict: str
+    """holds, fails or inconclusive."""
+    note: str | None = None
+    status: Status = OK
+
+
+class ClaimCurveRow(Row, table="claim_curves"):
+    """The points in the figures of the claims."""
+
+    study: str
+    claim: str
+    method: MethodKey
+    panel: str
+    curve: str
+    style: str
+    x: float
+    y: float
+    error: float = nan
+
+
+LATER_TABLES = ("differences", "trace", "histogram", "safe_step")
+"""Those that the results of release 0.1.0 lack."""
+CLAIM_TABLES = (ClaimRow.table, ClaimCurveRow.table)
+STUDY_TABLES = tuple(name for name in RECORDS if name not in CLAIM_TABLES)
+"""Those that every study has. Its report waits for them."""
+SWEEP_TABLES = (
+    "reference",
+    "averages",
+    "extrapolation",
+    "exact",
+    "expansion",
+    "budget",
+    "histogram",
+    "safe_step",
+    "differences",
+)
+"""Those that a sweep joins over its points."""

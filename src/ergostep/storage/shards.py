@@ -1,0 +1,84 @@
+"""Shards on disk: a Parquet row for each replica."""
+
+import json
+import re
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ergostep.errors import Damaged, RunError
+from ergostep.sources.chains.run import NUMERICS, Run
+from ergostep.sources.chains.shard import Shard
+from ergostep.storage.parquet import read_parquet, write_parquet
+
+_FORMAT_VERSION = 2
+
+
+def _lists(values: np.ndarray, rows: int) -> pa.Array:
+    """A list for each of `rows` replicas, empty past the end of `values`.
+
+    Built from buffers, because pa.array would import pandas into every simulation job.
+    """
+    flat = np.ascontiguousarray(values).ravel()
+    lengths = np.minimum(np.arange(rows + 1), len(values)) * int(np.prod(values.shape[1:]))
+    items = pa.Array.from_buffers(
+        pa.from_numpy_dtype(flat.dtype), flat.size, [None, pa.py_buffer(flat)]
+    )
+    offsets = pa.py_buffer(lengths.astype(np.int64))
+    return pa.Array.from_buffers(pa.large_list(items.type), rows, [None, offsets], children=[items])
+
+
+def _values(column: pa.ChunkedArray) -> np.ndarray:
+    return np.concatenate([np.from_dlpack(chunk.flatten()) for chunk in column.chunks])
+
+
+def write_shard(path: Path, shard: Shard) -> None:
+    arrays = shard.arrays()
+    about = {
+        "format_version": _FORMAT_VERSION,
+        "folder": path.parent.name,
+        "shapes": {name: array.shape for name, array in arrays.items()},
+        "fields": shard.numbers(),
+    }
+    columns = [_lists(array, len(shard.coarse)) for array in arrays.values()]
+    table = pa.Table.from_arrays(columns, list(arrays), metadata={"ergostep": json.dumps(about)})
+    write_parquet(path, table, compression="none", use_dictionary=False)
+
+
+def read_shard(path: str | Path) -> Shard:
+    """Raises Damaged also for a whole shard under another's name."""
+    table, about = read_parquet(path := Path(path), _FORMAT_VERSION)
+    try:
+        arrays = {
+            name: _values(table[name]).reshape(shape) for name, shape in about["shapes"].items()
+        }
+        shard = Shard.of(about["fields"], arrays)
+        named = f"{shard.first}-{shard.stop}", about.get("folder", path.parent.name)
+    except (LookupError, TypeError, ValueError, pa.ArrowException) as error:
+        raise Damaged(path) from error
+    if named != (path.stem, path.parent.name):
+        raise Damaged(path)
+    return shard
+
+
+class ShorterRuns:
+    """The stored shards from which a run's replicas can go on."""
+
+    def __init__(self, run: Run, shards: Path) -> None:
+        self._found: list[tuple[int, range, Path]] = []
+        self._read = lru_cache(maxsize=1)(read_shard)
+        for path in () if run.released else shards.glob(f"{run.lineage}-*-{NUMERICS}/*.parquet"):
+            name = re.fullmatch(r"\w+-(\d+)-\d+/(\d+)-(\d+)", f"{path.parent.name}/{path.stem}")
+            if name and int(name[1]) < run.length:
+                self._found.append((int(name[1]), range(int(name[2]), int(name[3])), path))
+        self._found.sort(key=lambda entry: -entry[0])
+
+    def __call__(self, replica: int) -> tuple[Shard, int] | None:
+        for length, replicas, path in self._found:
+            if replica in replicas:
+                with suppress(RunError):
+                    return self._read(path), length
+        return None

@@ -1,0 +1,86 @@
+"""Error bars, extrapolation and orders, on arrays with a known answer."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from ergostep.analysis.average import average
+from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.extrapolate import TERMS, extrapolate
+from ergostep.analysis.moments import Moments
+from ergostep.analysis.order import observed_order
+from ergostep.status import OK, Cause
+
+STEPS = np.array([0.3, 0.17, 0.1, 0.03])
+
+
+def autoregressive(coefficient, seed, length=2**17):
+    noise = np.random.default_rng(seed).normal(size=length + 2000)
+    return lfilter([1], [1, -coefficient], noise)[2000:]
+
+
+def of_series(values):
+    sums = values.reshape(1, min(1024, len(values)), -1).sum(axis=2)
+    return average(sums, np.full(sums.shape[1], len(values) // sums.shape[1]), 1.0)
+
+
+@pytest.mark.parametrize("coefficient", [-0.9, 0.0, 0.99])
+def test_autoregressive_series(coefficient):
+    found = [of_series(autoregressive(coefficient, seed)) for seed in range(200)]
+    errors = [a.estimate.std_error for a in found if a.status == OK]
+    assert len(errors) > 180
+    assert np.mean(errors) == pytest.approx(2**-8.5 / (1 - coefficient), rel=0.07)
+
+
+@pytest.mark.parametrize(("times", "least", "most"), [(20, 0.98, 1), (300, 0, 0.08)])
+def test_a_series_is_too_short_by_its_correlation_times(times, least, most):
+    found = [of_series(autoregressive(math.exp(-times / 1024), seed, 1024)) for seed in range(300)]
+    assert least <= np.mean([a.status != OK for a in found]) <= most
+
+
+def test_an_offset_changes_only_the_mean():
+    values = autoregressive(0.9, 0)
+    plain, moved = of_series(values).estimate, of_series(values + 1e6).estimate
+    assert moved.mean - 1e6 == pytest.approx(plain.mean, abs=1e-9)
+    assert moved.std_error == pytest.approx(plain.std_error, rel=1e-7)
+
+
+@pytest.mark.parametrize("length", [1, 2, 4, 256])
+def test_a_short_series_is_flagged(length):
+    found = of_series(autoregressive(0.99, 0, length))
+    assert math.isfinite(found.estimate.mean)
+    assert found.status != OK
+
+
+def test_moments_do_not_depend_on_the_split():
+    sums, found = np.random.default_rng(0).normal(size=(10_000, 16)), []
+    for parts in (1, 7):
+        moments = Moments(np.ones(16))
+        for part in np.array_split(sums, parts):
+            moments.add(part)
+        found.append(moments.mean())
+    assert found[0] == found[1]
+    assert found[0].std_error == pytest.approx(sums.mean(axis=1).std(ddof=1) / 100)
+
+
+def noisy(bias, error, seed):
+    noise = np.random.default_rng(seed).normal(size=len(STEPS))
+    return [Estimate(mean, error, 255) for mean in 1 + bias + error * noise]
+
+
+@pytest.mark.parametrize("error", [1e-2, 1e-4, 1e-7])
+def test_extrapolation_covers_truncation_as_well_as_noise(error):
+    ladders = (noisy(0.3 * STEPS / (1 - STEPS), error, seed) for seed in range(200))
+    found = [extrapolate(STEPS, ladder, range(1, TERMS + 1)).estimate for ladder in ladders]
+    assert np.mean([abs(e.mean - 1) < e.half_width(0.95) for e in found]) > 0.9
+    assert max(e.std_error for e in found) < 3 * error + 0.3 * STEPS[-1] / 10
+
+
+def test_observed_order():
+    order = observed_order(STEPS, noisy(STEPS**1.5, 1e-3, 0))
+    assert abs(order.value - 1.5) < 2 * order.error < 0.6
+    lost = observed_order(STEPS, noisy(1e-4 * STEPS, 1e-3, 0))
+    assert math.isnan(lost.value)
+    assert lost.status.cause is Cause.BIAS_LOST
