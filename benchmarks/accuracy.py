@@ -12,8 +12,7 @@ import numpy as np
 
 import ergostep
 from benchmarks.table import show_header, show_row
-from ergostep.planning.old import cheapest_design
-from ergostep.stages.forecast import forecast_method
+from ergostep.stages.pilots.independent import Options
 from tests import inline
 from tests.models import field, regression, rotors
 
@@ -78,10 +77,8 @@ def _independent_runs(settings: dict[str, Any], error: float) -> tuple[float, fl
     """The steps of `ergostep plan`'s cheapest ladder of plain runs, and the seconds in its
     kernels."""
     study = inline.study_of(settings | {"time": 1})
-    found = forecast_method(study, study.methods[0], math.nan, None)
-    design = cheapest_design(found.forecasts, found.largest_step, error)
-    assert design
-    return design.work, design.work / found.steps_per_second
+    plan = Options(study, error, None).of(study.methods[0]).plan
+    return float(np.sum(plan.time * np.array(plan.replicas) / plan.steps)), plan.forecast
 
 
 def _diffrax_rate(count: int, slope: Callable[[Any, Any], Any], phi: Callable[[Any], Any]) -> float:

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,12 +14,10 @@ from pymbar import timeseries
 from scipy.signal import lfilter
 
 from benchmarks.table import show_header, show_row
-from ergostep.analysis.average import Average
-from ergostep.analysis.blocks import Estimate
+from ergostep.analysis.averages.average import average
+from ergostep.analysis.averages.blocks import Estimate
 from ergostep.backends.numba.kernel import batches
 from ergostep.schemes.key import MethodKey
-from ergostep.sources.files.trajectory import average_series
-from ergostep.stages.averages import with_average
 from ergostep.status import OK, Cause, Status
 from ergostep.storage.records import AverageRow, ExactRow
 from ergostep.storage.tables import read_rows
@@ -35,7 +34,9 @@ Verdict = tuple[Estimate, bool]
 
 
 def _ours(values: np.ndarray) -> Verdict:
-    found = average_series(values, np.ones(len(values), np.int64), 1.0, BURN)
+    found = average(
+        values.reshape(1, 1024, -1).sum(axis=2), np.full(1024, LENGTH // 1024), 1.0, BURN
+    )
     return found.estimate, found.status == OK
 
 
@@ -98,8 +99,10 @@ def main() -> None:
         for _, values in zip(range(SERIES), source, strict=False):
             for tool, function in TOOLS.items():
                 estimate, sound = function(values)
-                found = Average(estimate, OK if sound else Status(Cause.TOO_SHORT))
-                rows[tool].append(with_average(_BLANK, found, 1.0, 0.95))
+                low, high = estimate.interval(0.95)
+                row = replace(_BLANK, mean=estimate.mean, std_error=estimate.std_error)
+                status = OK if sound else Status(Cause.TOO_SHORT)
+                rows[tool].append(replace(row, ci_low=low, ci_high=high, status=status))
         scores = (score(found, [0.0] * len(found)) for found in rows.values())
         show_row([name, *(" / ".join(found.cells()) for found in scores)])
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from benchmarks.table import show_header, show_row
-from ergostep.analysis.derived import Integral, estimate
+from ergostep.analysis.averages.derived import Integral, estimate
 from ergostep.formula.expression import symbol
 from ergostep.quantities.derived import Atom, Derived
 from ergostep.sources.chains.lattice import block_edges

@@ -9,7 +9,6 @@ import lammps_logfile
 import numpy as np
 
 from benchmarks.table import show_header, show_row
-from ergostep.stages.series import write_series_averages
 from ergostep.storage.records import AverageRow
 from ergostep.storage.tables import read_rows
 from tests import inline
@@ -24,7 +23,9 @@ def _ours(path: Path) -> float:
         "observables": {"U": "E_pair"},
         "burn_in": 0,
     }
-    write_series_averages(inline.study_of(settings, path.parent), path.parent)
+    study = inline.study_of(settings, path.parent)
+    inline.solve(study, path.parent)
+    inline.estimate(study, path.parent, None)
     return read_rows(path.parent, AverageRow)[0].mean
 
 

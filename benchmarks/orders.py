@@ -6,8 +6,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.table import show_header, show_row
-from ergostep.analysis.blocks import Estimate
-from ergostep.analysis.order import observed_order
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.ladders.order import observed_order
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.poisson import solve_poisson
 from ergostep.stages.laws import start_grid

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ergostep.analysis.blocks import Estimate
-from ergostep.analysis.order import declared_powers, observed_order
-from ergostep.analysis.safe import safe_step
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.ladders.order import declared_powers, observed_order
+from ergostep.analysis.ladders.safe import safe_step
 from ergostep.status import Cause
 from ergostep.storage.records import AverageRow, ExactRow, ExtrapolationRow, ReferenceRow
 from ergostep.storage.tables import read_rows

@@ -187,6 +187,4 @@ def test_lengths_at_the_ends_of_floating_point_are_refused(space, start):
 def test_series_that_cannot_be_summed_are_refused(tmp_path, name, old, new, message):
     (tmp_path / "a").write_bytes(SERIES[name].replace(old, new, 1))
     with pytest.raises(StudyError, match=message):
-        inline.estimate(
-            inline.study_of({"series": {"file": "a", "step": 0.1}}, tmp_path), Memory(), None
-        )
+        ergostep.build_study("a", {"series": {"file": tmp_path / "a", "step": 0.1}}).compute()

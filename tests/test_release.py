@@ -17,6 +17,8 @@ from ergostep.pipeline.jobs import Jobs
 from ergostep.sources.chains.simulation import Simulation
 from ergostep.sources.simulator import read_outcome
 from ergostep.status import Cause
+from ergostep.storage.checkpoints import restore
+from ergostep.storage.legacy import format_1
 from ergostep.storage.records import RECORDS
 from ergostep.storage.shards import ShorterRuns, read_shard
 from ergostep.storage.tables import cells_of, read_rows
@@ -87,8 +89,8 @@ def test_shards_open_whole(version, count):
 def test_the_checkpoint_is_resumed_and_not_restarted(cache, version):
     root = RELEASES[version]
     ((run, _),) = jobs_in(root, "interrupted").runs.values()
-    simulation = Simulation(run, 0, 1, run.burn, cache)
-    simulation.restore(*root.glob("work/shards/*/*.checkpoint"))
+    simulation = format_1.simulation_of(run, 0, 1, run.burn, cache)
+    restore(simulation, *root.glob("work/shards/*/*.checkpoint"))
     assert 0.3 < simulation.share_done < 0.45
 
 

@@ -1,6 +1,5 @@
 """The Python interface."""
 
-import json
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
@@ -23,10 +22,10 @@ from ergostep.report.pages import markup
 from ergostep.results import Results, in_memory
 from ergostep.stages.compute import compute
 from ergostep.status import Cause
-from ergostep.study.data import anchor_files
-from ergostep.study.document import as_yaml
+from ergostep.study.held import Held
 from ergostep.study.load import function_of, points_of, read_files, require_name, resolve
-from ergostep.study.study import ModelStudy, StudyFile
+from ergostep.study.settings import Settings
+from ergostep.study.study import ModelStudy
 
 
 @dataclass(frozen=True)
@@ -64,27 +63,28 @@ class PoissonSolution:
 class Study:
     """A validated study. Get one from `load_study` or `build_study`."""
 
-    def __init__(self, _file: StudyFile, _path: Path | None) -> None:
+    def __init__(self, _file: Settings, _path: Path | None) -> None:
         Jobs([_file])
-        self._file, self._path = _file, _path
+        self._settings = _file
+        self._path = _path
 
     @property
     def name(self) -> str:
         """The name of its folders under `results` and `reports`."""
-        return self._file.stem
+        return self._settings.stem
 
     def __repr__(self) -> str:
         return f"<ergostep.Study {self.name!r}>"
 
     def _repr_html_(self) -> str:
-        study = resolve(points_of(self._file)[0])
+        study = resolve(points_of(self._settings)[0])
         equations = mathml.equations(study.written.model) if isinstance(study, ModelStudy) else []
         shown = {"summary": "", "advice": [], "answers": [], "warnings": study.warnings}
         return markup(
             "notebook.html",
             title=self.name,
             equations=list(equations),
-            text=self._file.text,
+            text=self._settings.text,
             **shown,
         )
 
@@ -104,14 +104,19 @@ class Study:
         if cores is not None and cores < 1:
             raise ValueError(f"cores must be 1 or more, not {cores}")
         out = Path(out).absolute()
-        folder = out / "work" / "launch" / digest(self._file.packed())
+        folder = (
+            out / "work" / "launch" / digest(self.name, self._settings.text, self._settings.folder)
+        )
+        settings = self._settings.written_down(folder)
         path = self._path or folder / f"{self.name}.yaml"
         if self._path is None:
-            write_text(path, self._file.text)
-        write_record(folder / "loaded.json", self._file.packed())
+            write_text(path, settings.text)
+        write_record(folder / "loaded.json", settings.packed())
         command = [sys.executable, "-m", "ergostep", "run", str(path), "--out", str(out)]
         command += ["--loaded", str(folder / "loaded.json"), "--cores", str(cores or "all")]
-        status, said = _followed(command + ["--allow-commands"] * allow_commands, progress)
+        if allow_commands:
+            command.append("--allow-commands")
+        status, said = _followed(command, progress)
         if status:
             message = said.partition("error: ")[2].strip() or said
             raise (StudyError if status == 2 else RunError)(message)
@@ -124,14 +129,14 @@ class Study:
         """
         # Linear algebra rounds differently on more threads.
         with threadpool_limits(1):
-            return in_memory(self.name, compute(self._file))
+            return in_memory(self.name, compute(self._settings))
 
     def solve_poisson(self, formula: str) -> PoissonSolution:
         """The Poisson solution for an observable's name, or for any formula.
 
         Raises RunError if none can be had.
         """
-        study = resolve(self._file)
+        study = resolve(self._settings)
         if not isinstance(study, ModelStudy):
             raise StudyError(f"{self.name}: lists series, and has no model to solve for.")
         found = find_reference(study.model, [Quantity(function_of(study, formula))])
@@ -173,12 +178,4 @@ def build_study(name: str, settings: Mapping[str, Any]) -> Study:
     if not isinstance(name, str):
         raise TypeError("build_study takes a name first, and then the settings")
     require_name(name, "build_study")
-    data = json.loads(json.dumps(dict(settings), default=_plain))
-    anchor_files(data, Path.cwd())
-    return Study(StudyFile(name, as_yaml(data), Path.cwd(), name), None)
-
-
-def _plain(value: object) -> object:
-    if callable(value):
-        raise StudyError(f"build_study: {value!r} is a function. Give a formula as text: 'cos(x)'.")
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+    return Study(Settings(name, Held(settings, name, Path.cwd()), Path.cwd(), name), None)

@@ -12,7 +12,7 @@ from ergostep.report.pages import markup
 from ergostep.storage.parquet import about_of
 from ergostep.storage.records import RECORDS
 from ergostep.storage.tables import Folder, Memory, Tables, read_table
-from ergostep.study.study import point_name
+from ergostep.study.settings import point_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

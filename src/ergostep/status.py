@@ -283,6 +283,11 @@ class Status:
 OK = Status(Cause.OK)
 
 
+def first_fault(*statuses: Status) -> Status:
+    """The first that is not OK, if there is one."""
+    return next((status for status in statuses if status != OK), OK)
+
+
 class Unavailable(ArithmeticError):
     """A value cannot be had. `status` says why."""
 

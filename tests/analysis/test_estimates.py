@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from ergostep.analysis.average import average
-from ergostep.analysis.blocks import Estimate
-from ergostep.analysis.extrapolate import TERMS, extrapolate
-from ergostep.analysis.moments import Moments
-from ergostep.analysis.order import observed_order
+from ergostep.analysis.averages.average import average
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.averages.moments import Moments
+from ergostep.analysis.ladders.extrapolate import TERMS, extrapolate
+from ergostep.analysis.ladders.order import observed_order
 from ergostep.status import OK, Cause
 
 STEPS = np.array([0.3, 0.17, 0.1, 0.03])

@@ -11,7 +11,7 @@ import pytest
 from ergostep.backends.numba.codegen import generate
 from ergostep.files import digest
 from ergostep.sources.chains.run import NUMERICS, choose_burn_steps
-from ergostep.sources.chains.simulation import Simulation
+from ergostep.storage.legacy import format_1
 from ergostep.study.runs import ladders_of
 from tests.inline import study_of
 from tests.models import cosine, shipped, swirl
@@ -48,8 +48,14 @@ def test_golden_outputs(cache, version):
         )
         runs.append(next(iter(ladders_of(study_of(coupled)).values())).runs[-1])
     for run in runs:
-        run = replace(run, length=50_001 * run.stride, released=version == 1)
-        shard = Simulation(run, 255, 258, choose_burn_steps(run, 1.2, cache), cache).finish()
+        run = replace(
+            run,
+            length=50_001 * run.stride,
+        )
+        run = format_1.recast(run, format_1.EqualBlocks) if version == 1 else run
+        shard = format_1.simulation_of(
+            run, 255, 258, choose_burn_steps(run, 1.2, cache), cache
+        ).finish()
         outputs += [shard.burn_steps, shard.coarse.tobytes(), shard.fine.tobytes()]
     assert max(GOLDEN) == NUMERICS
     assert digest(outputs) == GOLDEN[version], __doc__

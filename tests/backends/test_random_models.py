@@ -19,7 +19,7 @@ from ergostep.quantities.terms import terms_of
 from ergostep.study.document import as_yaml
 from ergostep.study.load import resolve
 from ergostep.study.runs import ladders_of, unsolved
-from ergostep.study.study import StudyFile
+from ergostep.study.settings import Settings
 from tests.random_models import RandomStudy
 
 SEEDS = range(int(os.environ.get("FUZZ_MODELS", "16")))
@@ -36,7 +36,7 @@ def _few_terms(monkeypatch):
 
 
 def resolved(settings, **choices):
-    return resolve(StudyFile("study", as_yaml(settings), Path(), "study.yaml").choosing(**choices))
+    return resolve(Settings("study", as_yaml(settings), Path(), "study.yaml").choosing(**choices))
 
 
 def with_random_fits(study, random):

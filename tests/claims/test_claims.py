@@ -1,12 +1,14 @@
 """Verdicts hold on a sound study, and the data can turn them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from ergostep.claims.verdict import NOTHING, Finding, fit_rate
-from ergostep.stages.claims import EXPERIMENTS, write_claim
+from ergostep.stages.claims import EXPERIMENTS, check_claim
+from ergostep.stages.workspace import Workspace
 from ergostep.storage.records import ClaimRow
 from ergostep.storage.tables import read_rows
 from tests.inline import study_of
@@ -18,8 +20,9 @@ def verdicts(tables_of, cache):
     def check(settings, claims):
         folder, found = tables_of(settings, simulate=False).folder, {}
         for claim in claims:
-            write_claim(study_of(settings), claim, folder, cache, folder, seconds=0.1)
-            found |= {row.quantity: row.verdict for row in read_rows(folder, ClaimRow)}
+            study = replace(study_of(settings), claims=[claim])
+            check_claim(study, Workspace.within(folder, study, cache), 0, seconds=0.1)
+            found |= {row.quantity: row.verdict for row in read_rows(folder / claim, ClaimRow)}
         return found
 
     return check

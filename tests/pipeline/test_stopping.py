@@ -9,7 +9,7 @@ import pytest
 
 from ergostep import Results
 from ergostep.pipeline.progress import Clock
-from ergostep.sources.chains.simulation import share_done
+from ergostep.storage.checkpoints import share_done
 from tests import torture
 from tests.command import ergostep, run, wait_for, write
 from tests.models import cosine

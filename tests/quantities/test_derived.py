@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from ergostep import StudyError
-from ergostep.analysis.derived import estimate, of_mean
-from ergostep.analysis.spectrum import choose_filter, terms
+from ergostep.analysis.averages.derived import estimate, of_mean
+from ergostep.analysis.averages.spectrum import choose_filter, terms
 from ergostep.sources.chains.simulation import Simulation
 from ergostep.status import OK, Cause
 from ergostep.storage.records import (

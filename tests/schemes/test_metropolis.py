@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from ergostep.analysis.blocks import Estimate
-from ergostep.analysis.pool import pool
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.ladders.pool import pool
 from ergostep.diagnostics.balance import Balance, check_balance
 from ergostep.report.adjusting import adjusting
-from ergostep.stages.forecast import forecast_method
+from ergostep.stages.pilots.independent import Options
 from ergostep.status import OK, Cause
 from ergostep.storage.records import (
     AverageRow,
@@ -139,9 +139,9 @@ def test_walls_and_jumps_are_sampled_exactly(tables_of, potential, space, phi, t
 
 def test_the_plan_looks_beyond_the_given_steps(cache):
     given = study_of(study(["mala"], "x^2/2", steps=[0.05]))
-    found = forecast_method(given, given.methods[0], 1.0, cache)
-    assert found.unbiased
-    assert 0.6 < found.largest_step < 1.6
+    option = Options(given, 1e-3, cache).of(given.methods[0])
+    assert option.is_unbiased
+    assert 0.6 < option.plan.steps[0] < 1.6
 
 
 def test_pooled_intervals_cover_when_the_weights_are_rough():

@@ -3,14 +3,15 @@
 import math
 import re
 
+import numpy as np
 import pytest
 
 from ergostep import StudyError
+from ergostep.analysis.averages.average import average
 from ergostep.reference.exact import scheme_law
 from ergostep.reference.poisson import solve_poisson
 from ergostep.report.answer import warnings
 from ergostep.schemes.catalogue import SCHEMES
-from ergostep.sources.chains.reduction import Reduction
 from ergostep.sources.chains.simulation import Simulation
 from ergostep.stages.laws import start_grid
 from ergostep.status import Cause
@@ -87,7 +88,7 @@ def test_order_and_kernel(cache, model, scheme, noise, order):
 
     (run,) = ladders_of(study)[method.key].runs
     shard = Simulation(run, 0, 256, run.burn, cache).finish()
-    found = Reduction(run, 256, [shard]).average(0, None)
+    found = average(shard.coarse[:, 0].sum(axis=1, keepdims=True), np.array([run.length]), run.step)
     if order is None:
         assert abs(found.estimate.mean - truth) < 4 * found.estimate.std_error < 5e-3
         return

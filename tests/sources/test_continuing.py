@@ -10,6 +10,7 @@ import pytest
 
 from ergostep.sources.chains.simulation import Simulation
 from ergostep.stages.simulation import simulate_shard
+from ergostep.storage.checkpoints import finish_with_checkpoints, restore
 from ergostep.storage.shards import read_shard
 from ergostep.study.runs import ladders_of
 from tests.inline import study_of
@@ -33,11 +34,9 @@ def paused(run, first, stop, cache, folder, burn=10):
     """In a new simulation after every call of the kernel."""
     while True:
         with suppress(KeyboardInterrupt):
-            simulation, calls = (
-                Simulation(run, first, stop, burn, cache),
-                iter([False, False, True]),
-            )
-            return simulation.finish(folder / "checkpoint", stopping=calls.__next__)
+            simulation = Simulation(run, first, stop, burn, cache)
+            stops = iter([False, False, True])
+            return finish_with_checkpoints(simulation, folder / "checkpoint", stops.__next__)
 
 
 def assert_same(a, b):
@@ -71,16 +70,15 @@ def test_a_fifth_more_time_takes_a_fifth_of_the_steps(cache):
 def test_pauses_change_no_bit(kind, cache, tmp_path, monkeypatch):
     run = last_run(KINDS[kind]).lasting(2000)
     whole = Simulation(run, 254, 258, run.burn, cache).finish()
-    monkeypatch.setattr("ergostep.sources.chains.passage._CALL_SECONDS", 1e-4)
+    monkeypatch.setattr("ergostep.sources.chains.batch._CALL_SECONDS", 1e-4)
     assert_same(paused(run, 254, 258, cache, tmp_path, run.burn), whole)
 
 
 def test_a_call_is_short_however_long_the_blocks(cache, tmp_path):
     run, asked = replace(last_run(cosine()), length=10**14), time.monotonic() + 0.5
     with pytest.raises(KeyboardInterrupt):
-        Simulation(run, 0, 8, 10**13, cache).finish(
-            tmp_path / "c", stopping=lambda: time.monotonic() > asked
-        )
+        simulation = Simulation(run, 0, 8, 10**13, cache)
+        finish_with_checkpoints(simulation, tmp_path / "c", lambda: time.monotonic() > asked)
     resumed = Simulation(run, 0, 8, 10**13, cache)
-    resumed.restore(tmp_path / "c")
+    restore(resumed, tmp_path / "c")
     assert 0 < resumed.share_done < 1e-3

@@ -7,13 +7,16 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from ergostep import RunError
-from ergostep.sources.chains.run import count_steps
+from ergostep.sources.chains.run import Run, count_steps
 from ergostep.sources.chains.simulation import Simulation
+from ergostep.storage.checkpoints import finish_with_checkpoints
+from ergostep.storage.legacy import format_1
 from ergostep.storage.shards import read_shard, write_shard
 from ergostep.study.runs import ladders_of
 from tests.inline import study_of
@@ -89,26 +92,29 @@ def flips(raw, count):
     yield from (raw[:size] for size in (0, 4, len(raw) // 2, len(raw) - 1))
 
 
-@pytest.mark.parametrize("released", [False, True])
-def test_a_damaged_checkpoint_costs_only_time(tmp_path, cache, released):
-    run, path = replace(run_of(cosine()), length=300, released=released), tmp_path / "checkpoint"
-    whole = Simulation(run, 0, 2, 10, cache).finish()
+@pytest.mark.parametrize("kind", [Run, format_1.EqualBlocks])
+def test_a_damaged_checkpoint_costs_only_time(tmp_path, cache, kind):
+    run = format_1.recast(replace(run_of(cosine()), length=300), kind)
+    path = tmp_path / "checkpoint"
+    fresh = partial(format_1.simulation_of, run, 0, 2, 10, cache)
+    whole = fresh().finish()
     with pytest.raises(KeyboardInterrupt):
-        Simulation(run, 0, 2, 10, cache).finish(path, stopping=lambda: True)
+        finish_with_checkpoints(fresh(), path, stopping=lambda: True)
     for raw in flips(path.read_bytes(), 150):
         path.write_bytes(raw)
-        assert np.array_equal(Simulation(run, 0, 2, 10, cache).finish(path).fine, whole.fine)
+        assert np.array_equal(finish_with_checkpoints(fresh(), path).fine, whole.fine)
 
 
 def test_a_checkpoint_of_another_run_is_not_used(tmp_path, cache):
     run, path = run_of(cosine()), tmp_path / "checkpoint"
-    Simulation(run.apart("other"), 0, 2, 10, cache).finish(path, every=0)
-    assert np.array_equal(*(Simulation(run, 0, 2, 10, cache).finish(p).fine for p in (path, None)))
+    finish_with_checkpoints(Simulation(run.apart("other"), 0, 2, 10, cache), path, every=0)
+    resumed = finish_with_checkpoints(Simulation(run, 0, 2, 10, cache), path)
+    assert np.array_equal(resumed.fine, Simulation(run, 0, 2, 10, cache).finish().fine)
 
 
 def test_any_change_to_a_shard_shows(tmp_path, cache):
     run, path = replace(run_of(cosine()), length=100), tmp_path / "0-2.parquet"
-    write_shard(path, shard := Simulation(run, 0, 2, 10, cache).finish())
+    write_shard(path, run, shard := Simulation(run, 0, 2, 10, cache).finish())
     assert np.array_equal(read_shard(path).fine, shard.fine)
     with pytest.raises(RunError, match="2-4"):
         read_shard(shutil.copy(path, tmp_path / "2-4.parquet"))

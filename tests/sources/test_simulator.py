@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -12,11 +13,13 @@ import ergostep
 from ergostep import RunError, StudyError
 from ergostep.cli import main
 from ergostep.sources.simulator import execute, read_outcome
-from ergostep.stages.series import write_series_averages
+from ergostep.stages.averages import average_blocks
+from ergostep.stages.workspace import Workspace
 from ergostep.status import Cause
 from ergostep.storage.records import AverageRow
 from ergostep.storage.tables import read_rows
 from ergostep.study.simulator import with_outputs
+from tests import inline
 from tests.inline import study_of
 
 STAND_IN = """
@@ -58,7 +61,8 @@ def made(given, folder):
 
 def test_a_crash_is_a_result(tmp_path):
     study = made(settings(tmp_path) | {"replicas": 2}, tmp_path)
-    write_series_averages(with_outputs(study, tmp_path), tmp_path)
+    inline.solve(study, tmp_path)
+    average_blocks(study, replace(Workspace.within(tmp_path, study), runs=tmp_path))
     crashed, sound = read_rows(tmp_path, AverageRow)
     assert (crashed.status.cause, crashed.lost_replicas) == (Cause.DIVERGED, 2)
     assert "lost atoms" in crashed.status.explanation

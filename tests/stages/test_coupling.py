@@ -7,8 +7,8 @@ import pytest
 
 import ergostep
 from ergostep import StudyError
-from ergostep.analysis.blocks import Estimate
-from ergostep.analysis.coupled import Level, joint
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.averages.coupled import Level, joint
 from ergostep.backends.numba.brownian import BrownianPath
 from ergostep.backends.numba.codegen import generate
 from ergostep.backends.numba.kernel import Batch

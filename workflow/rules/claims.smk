@@ -2,7 +2,7 @@ rule check_claim:
     input:
         claim_inputs,
     output:
-        parts(["work/claims/{key}"], *CLAIM_TABLES),
+        written_by("check_claim"),
     log:
         "work/logs/claims/{key}.log",
     conda:
@@ -10,10 +10,9 @@ rule check_claim:
     threads: 1
     resources:
         mem_mb=lambda wildcards, attempt: 2000 * attempt,
-        runtime=lambda wildcards, attempt: attempt * 10 * len(JOBS.parts[wildcards.key][0].methods),
+        runtime=lambda wildcards, attempt: attempt * 10 * len(part_study(wildcards).methods),
     params:
-        file=part_file,
-        claim=part_detail,
+        job=part_job,
     script:
         "../scripts/check_claim.py"
 
@@ -21,10 +20,9 @@ rule check_claim:
 rule collect_claims:
     input:
         stamp=stamp("study"),
-        awaited=claim_needs(),
-        claims=lambda wildcards: parts(entry(wildcards).claims, *CLAIM_TABLES),
+        tables=read_by("collect_claims"),
     output:
-        tables(*CLAIM_TABLES),
+        written_by("collect_claims"),
     log:
         "work/logs/studies/{study}/claims.log",
     localrule: True
@@ -34,6 +32,6 @@ rule collect_claims:
     resources:
         mem_mb=500,
     params:
-        file=study_file,
+        job=study_job,
     script:
         "../scripts/collect_claims.py"

@@ -9,6 +9,7 @@ from ergostep.pipeline.folder import adopt_reports, expire_broken_reports, requi
 from ergostep.pipeline.jobs import Jobs, alias, any_of, link_aliases
 from ergostep.storage.records import CLAIM_TABLES, STUDY_TABLES, SWEEP_TABLES
 from ergostep.report.captions import CAPTIONS
+from ergostep.stages.order import STAGES
 
 try:
     JOBS = Jobs.from_config(config, Path(workflow.basedir))
@@ -29,13 +30,20 @@ onstart:
 
 # `ergostep run` goes on by itself.
 onsuccess:
-    if "texts" not in config and JOBS.replan():
+    if "texts" not in config and JOBS.choices.plan_again(JOBS.finished()):
         print("A study has not reached its tolerance yet. Run the same command again to go on.")
 
 
 ENVIRONMENT = str(Path(workflow.basedir) / "environment.yml")
 # A shard shorter than this shares a cluster job with others.
 SHORT_SECONDS = 30
+# The folders of `Entry.paths`, as outputs.
+PATTERNS = {
+    "results": "results/{study}",
+    "solved": "work/solved/{study}",
+    "methods": "work/methods/{key}",
+    "claims": "work/claims/{key}",
+}
 
 
 wildcard_constraints:
@@ -50,10 +58,6 @@ def entry(wildcards):
     return JOBS.entries[wildcards.study]
 
 
-def study_file(wildcards):
-    return entry(wildcards).study.file
-
-
 def stamp(scope):
     return lambda wildcards: entry(wildcards).stamp(scope)
 
@@ -62,21 +66,41 @@ def tables(*names, study="{study}"):
     return [f"results/{study}/{name}.parquet" for name in names]
 
 
-def solved(study="{study}"):
-    """The reference before any sampling."""
-    return f"work/solved/{study}/reference.parquet"
+def files_of(names, paths):
+    """Of tables that are named as in `STAGES`. `paths` has one folder or several for each prefix."""
+    files = []
+    for prefix, _, table in (name.rpartition("/") for name in names):
+        folders = paths[prefix or "results"]
+        files += [
+            f"{f}/{table}.parquet" for f in ([folders] if isinstance(folders, str) else folders)
+        ]
+    return files
 
 
-def parts(folders, *names):
-    return [f"{folder}/{name}.parquet" for folder in folders for name in names]
+def read_by(stage):
+    return lambda wildcards: files_of(STAGES[stage].reads, entry(wildcards).paths())
 
 
-def part_file(wildcards):
-    return JOBS.parts[wildcards.key][0].file
+def written_by(stage):
+    return files_of(STAGES[stage].writes, PATTERNS)
 
 
-def part_detail(wildcards):
-    return JOBS.parts[wildcards.key][1]
+def job_of(entry, *arguments, **paths):
+    """All that a stage's script needs, as plain data."""
+    settings = entry.study.settings.packed()
+    return {"settings": settings, "paths": entry.paths() | paths, "arguments": arguments}
+
+
+def study_job(wildcards):
+    return job_of(entry(wildcards))
+
+
+def part_job(wildcards):
+    return job_of(*JOBS.parts[wildcards.key])
+
+
+def part_study(wildcards):
+    return JOBS.parts[wildcards.key][0].study
 
 
 def shard_run(wildcards):
@@ -106,7 +130,8 @@ def ready(paths, output):
 def run_reference(key):
     """The table with the spectral gap, if that sets the burn-in."""
     run, study = JOBS.runs[key]
-    return [solved(alias(study.name))] if run.burn == "gap" else []
+    paths = JOBS.entries[alias(study.name)].paths()
+    return files_of(["solved/reference"], paths) if run.burn == "gap" else []
 
 
 def run_needs(key):
@@ -152,16 +177,8 @@ def grid_memory(study, attempt):
     return attempt * (2000 if dimension in (2, 3) else 800)
 
 
-def step_count(wildcards):
-    return len(JOBS.parts[wildcards.key][0].steps)
-
-
-def claim_needs(study="{study}"):
-    return tables("reference", "model", "exact", "expansion", study=study)
-
-
 def claim_inputs(wildcards):
-    needed = claim_needs(alias(part_file(wildcards).name))
+    needed = files_of(STAGES["check_claim"].reads, JOBS.parts[wildcards.key][0].paths())
     return ready(needed, f"work/claims/{wildcards.key}/claims.parquet")
 
 

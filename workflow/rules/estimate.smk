@@ -2,14 +2,12 @@
 rule average_blocks:
     input:
         stamp=stamp("study"),
-        solved=solved(),
-        exact=tables("exact"),
-        bins="work/solved/{study}/histogram.parquet",
+        tables=read_by("average_blocks"),
         shards=lambda wildcards: [f for run in entry(wildcards).shards.values() for f in run],
         awaited=awaited_by_shards,
         outcomes=lambda wildcards: entry(wildcards).outcomes,
     output:
-        tables("averages", "blocking", "cost", "differences", "histogram", "reference", "trace"),
+        written_by("average_blocks"),
     log:
         "work/logs/studies/{study}/averages.log",
     priority: 10**9
@@ -20,17 +18,16 @@ rule average_blocks:
     resources:
         mem_mb=1000,
     params:
-        file=study_file,
-        shards=lambda wildcards: entry(wildcards).shards,
+        job=lambda wildcards: job_of(entry(wildcards), shards=entry(wildcards).shards),
     script:
         "../scripts/average_blocks.py"
 
 
 rule extrapolate_steps:
     input:
-        tables("averages", "cost", "reference", "exact", "expansion", "conditions"),
+        read_by("extrapolate_steps"),
     output:
-        tables("extrapolation", "budget", "safe_step"),
+        written_by("extrapolate_steps"),
     log:
         "work/logs/studies/{study}/extrapolation.log",
     priority: 10**9
@@ -41,6 +38,6 @@ rule extrapolate_steps:
     resources:
         mem_mb=500,
     params:
-        file=study_file,
+        job=study_job,
     script:
         "../scripts/extrapolate_steps.py"

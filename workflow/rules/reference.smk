@@ -2,9 +2,7 @@ rule solve_reference:
     input:
         stamp=stamp("model"),
     output:
-        tables("fields", "model"),
-        solved=solved(),
-        bins="work/solved/{study}/histogram.parquet",
+        written_by("solve_reference"),
     log:
         "work/logs/studies/{study}/reference.log",
     priority: 10**9
@@ -17,7 +15,7 @@ rule solve_reference:
         mem_mb=lambda wildcards, attempt: grid_memory(entry(wildcards).study, attempt),
         runtime=lambda wildcards, attempt: 10 * attempt,
     params:
-        file=study_file,
+        job=study_job,
     script:
         "../scripts/solve_reference.py"
 
@@ -25,7 +23,7 @@ rule solve_reference:
 # The exact bias, the expansion and the order conditions of one scheme and noise.
 rule solve_method:
     output:
-        parts(["work/methods/{key}"], "exact", "expansion", "conditions"),
+        written_by("solve_method"),
     log:
         "work/logs/methods/{key}.log",
     priority: 5
@@ -35,11 +33,10 @@ rule solve_method:
         ENVIRONMENT
     threads: 1
     resources:
-        mem_mb=lambda wildcards, attempt: grid_memory(JOBS.parts[wildcards.key][0], attempt),
-        runtime=lambda wildcards, attempt: attempt * (5 + 2 * step_count(wildcards)),
+        mem_mb=lambda wildcards, attempt: grid_memory(part_study(wildcards), attempt),
+        runtime=lambda wildcards, attempt: attempt * (5 + 2 * len(part_study(wildcards).steps)),
     params:
-        file=part_file,
-        method=part_detail,
+        job=part_job,
     script:
         "../scripts/solve_method.py"
 
@@ -47,12 +44,9 @@ rule solve_method:
 rule collect_biases:
     input:
         stamp=stamp("study"),
-        solved=solved(),
-        methods=lambda wildcards: parts(
-            entry(wildcards).methods, "exact", "expansion", "conditions"
-        ),
+        tables=read_by("collect_biases"),
     output:
-        tables("exact", "expansion", "conditions"),
+        written_by("collect_biases"),
     log:
         "work/logs/studies/{study}/biases.log",
     priority: 5
@@ -63,6 +57,6 @@ rule collect_biases:
     resources:
         mem_mb=500,
     params:
-        file=study_file,
+        job=study_job,
     script:
         "../scripts/collect_biases.py"

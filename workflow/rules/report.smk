@@ -22,7 +22,7 @@ rule build_report:
     resources:
         mem_mb=1000,
     params:
-        file=study_file,
+        settings=lambda wildcards: entry(wildcards).study.settings,
         captions=CAPTIONS,
     script:
         "../scripts/build_report.py"
@@ -74,7 +74,7 @@ if config["paper"]:
         resources:
             mem_mb=1000,
         params:
-            files=[entry.study.file for entry in JOBS.entries.values()],
+            studies=[entry.study.settings for entry in JOBS.entries.values()],
         script:
             "../scripts/build_paper.py"
 

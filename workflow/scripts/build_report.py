@@ -6,5 +6,5 @@ from ergostep.report.study_page import write_report
 from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
-    pictures = write_report(resolve(snakemake.params.file), Path(), snakemake.threads)
+    pictures = write_report(resolve(snakemake.params.settings), Path(), snakemake.threads)
     copy_images(pictures, Path(snakemake.output.figures))

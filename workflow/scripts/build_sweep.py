@@ -4,9 +4,8 @@ from ergostep.pipeline.logs import logged
 from ergostep.report.canvas import copy_images
 from ergostep.report.sweep_page import write_sweep_report
 from ergostep.stages.sweep import write_sweep
-from ergostep.study.load import resolve
 
 with logged(snakemake.log[0]):
     points = snakemake.params.points
-    write_sweep(points, resolve(points[0]).seed, Path("results"))
+    write_sweep(points, Path("results"))
     copy_images(write_sweep_report(points, Path()), Path(snakemake.output.figures))

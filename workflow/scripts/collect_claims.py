@@ -1,10 +1,4 @@
-from pathlib import Path
-
-from ergostep.pipeline.logs import logged
+from ergostep.pipeline.scripts import run_stage
 from ergostep.stages.claims import collect_claims
-from ergostep.study.load import resolve
 
-with logged(snakemake.log[0]):
-    parts = list(dict.fromkeys(Path(path).parent for path in snakemake.input.claims))
-    provenance = resolve(snakemake.params.file).provenance
-    collect_claims(parts, provenance, Path(snakemake.output[0]).parent)
+run_stage(collect_claims, snakemake)

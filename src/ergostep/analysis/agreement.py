@@ -4,11 +4,8 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from ergostep.analysis.blocks import Estimate
-
-DISAGREEMENT = 1e-5
-"""The chance below which a difference is flagged. A study makes up to some hundreds of such
-comparisons, so under one sound study in a few hundred has a false alarm."""
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.thresholds import DISAGREEMENT
 
 
 def reach(estimate: Estimate) -> float:

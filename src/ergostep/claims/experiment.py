@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ergostep.analysis.order import is_present
+from ergostep.analysis.ladders.order import is_present
 from ergostep.backends.numba.codegen import generate
 from ergostep.backends.numba.kernel import Batch, Kernel, batches
 from ergostep.claims.verdict import Curve, Finding
@@ -17,7 +17,7 @@ from ergostep.reference.fit import fit_psi
 from ergostep.schemes.scheme import Method
 from ergostep.sources.chains.run import count_steps
 from ergostep.status import Cause, Unavailable
-from ergostep.storage.legacy.archive import released_name
+from ergostep.storage.legacy.archive import first_name, first_source
 from ergostep.storage.records import ExactRow, ExpansionRow
 from ergostep.storage.tables import Folder, Tables
 from ergostep.study.study import ModelStudy
@@ -34,6 +34,7 @@ class Experiment:
         self.model, self.chain, self.steps = study.model, method.chain, np.array(study.steps)
         self.observable, self.phi = next(iter(study.quantities)), study.functions[0]
         self.observed = method.chain.observe([self.phi])[0]
+        self._stream_names: dict[Kernel, str] = {}
         self.tables = Tables(results)
         self.reference = self.tables.references[self.observable]
         self.exact = self.tables(ExactRow, method=method.key, observable=self.observable)
@@ -95,7 +96,10 @@ class Experiment:
         return controlled(self.chain, phi, psi, self.declared_order)
 
     def kernel(self, accumulators: Sequence[Expr], *, decreasing: bool = False) -> Kernel:
-        return generate(self.chain.accumulating(accumulators), decreasing=decreasing)
+        chain = self.chain.accumulating(accumulators)
+        kernel = generate(chain, decreasing=decreasing)
+        self._stream_names[kernel] = first_name(first_source(chain, decreasing=decreasing))
+        return kernel
 
     def affordable(self, kernel: Kernel, length: float, most: int, least: int = 64) -> int:
         """How many replicas of this many steps fit in the time, in whole batches."""
@@ -109,7 +113,7 @@ class Experiment:
     def batches(self, kernel: Kernel, replicas: int, tag: object) -> Iterator[Batch]:
         # Spelt as in release 0.1.0, so that its published measurements repeat to the bit.
         method = f"Key(scheme={self.method.scheme.name!r}, noise={self.method.noise!r})"
-        key = f"{self.study.seed} {method} {released_name(kernel)} {tag}"
+        key = f"{self.study.seed} {method} {self._stream_names[kernel]} {tag}"
         return batches(kernel, self.cache, self.model.start, key, replicas)
 
     def sums(

@@ -21,8 +21,8 @@ import math
 
 import numpy as np
 
-from ergostep.analysis.blocks import Estimate
-from ergostep.analysis.extrapolate import TERMS, extrapolate
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.ladders.extrapolate import TERMS, extrapolate
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import (
     NOTHING,

@@ -26,7 +26,7 @@ def check(arguments: Namespace) -> None:
             print(f"It sweeps {len(jobs.entries)} points. The first is {first.name}.")
         if isinstance(first, SeriesStudy):
             _show_series(first)
-        else:
+        elif isinstance(first, ModelStudy):
             _show_model(first)
             _show_work(first, jobs)
         if any(kernel.mended for kernel, _ in jobs.kernels.values()):
@@ -48,8 +48,8 @@ def _show_series(study: SeriesStudy) -> None:
     for file in study.files:
         reader = open_series(file.path, file.run)
         shown = (
-            file.path.relative_to(study.file.folder)
-            if file.path.is_relative_to(study.file.folder)
+            file.path.relative_to(study.settings.folder)
+            if file.path.is_relative_to(study.settings.folder)
             else file.path
         )
         print(

@@ -13,9 +13,9 @@ from ergostep.pipeline.folder import sources
 from ergostep.pipeline.jobs import Jobs
 from ergostep.pipeline.launch import alone_in
 from ergostep.report.ownership import is_our_table
-from ergostep.stages.pilots.choices import needs_pilot, record_of
+from ergostep.stages.pilots.choices import pilot_name
+from ergostep.storage.legacy import format_1
 from ergostep.study.load import read_files
-from ergostep.study.study import ModelStudy
 
 _KINDS = {
     "shards": "simulations",
@@ -96,12 +96,12 @@ def _used(jobs: Jobs) -> Iterator[str]:
     yield from (f"runs/{name}" for name in jobs.engine_runs)
     for name, (run, _) in jobs.runs.items():
         yield f"shards/{name}"
-        if run.released:  # Their listings are how the release's runs are found.
+        if format_1.began(run):  # Their listings are how the release's runs are found.
             yield from (f"kernels/{path.stem}" for path in jobs.folder.glob("work/kernels/*.py"))
     for entry in jobs.entries.values():
         yield from (path.removeprefix("work/") for path in (*entry.methods, *entry.claims))
-        if isinstance(entry.study, ModelStudy) and needs_pilot(entry.study):
-            yield f"pilots/{record_of(entry.study, Path()).stem}"
+        if pilot := pilot_name(entry.study):
+            yield f"pilots/{pilot}"
         for name, paths in entry.shards.items():
             if not all((jobs.folder / path).exists() for path in paths):
                 # It is yet to go on from these.

@@ -1,8 +1,11 @@
 """`ergostep run` and `ergostep paper`."""
 
+import itertools
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ergostep.errors import Damaged, StudyError
 from ergostep.files import read_record
@@ -10,8 +13,9 @@ from ergostep.pipeline.folder import discard_damaged, note_source, require_room
 from ergostep.pipeline.jobs import Jobs, alias
 from ergostep.pipeline.launch import Launcher, alone_in, bundle
 from ergostep.report.numbers import duration
+from ergostep.stages.pilots.choices import Round
 from ergostep.study.load import read_files
-from ergostep.study.study import ModelStudy, StudyFile
+from ergostep.study.settings import Settings
 
 _SHOWN_POINTS, _MOST_REPAIRS = 20, 20
 _say = partial(print, flush=True)
@@ -19,7 +23,7 @@ _say = partial(print, flush=True)
 
 def run(arguments: Namespace) -> None:
     if packed := arguments.loaded and read_record(arguments.loaded):
-        run_studies({StudyFile.unpacked(packed): arguments.studies[0]}, arguments)
+        run_studies({Settings.unpacked(packed): arguments.studies[0]}, arguments)
     else:
         run_studies(_read(arguments.studies), arguments)
 
@@ -30,108 +34,143 @@ def paper(arguments: Namespace) -> None:
     )
 
 
-def _read(paths: list[Path]) -> dict[StudyFile, Path]:
+def _read(paths: list[Path]) -> dict[Settings, Path]:
     return {file: Path(file.origin) for file in read_files(paths)}
 
 
 def run_studies(
-    sources: dict[StudyFile, Path], arguments: Namespace, *, paper: bool = False
+    sources: dict[Settings, Path], arguments: Namespace, *, paper: bool = False
 ) -> None:
     folder: Path = arguments.out
     if folder.exists() and not folder.is_dir():
         raise StudyError(f"{folder}: is a file. Give --out a folder.")
-    planned = partial(Jobs, list(sources), folder, arguments.shard_seconds)
-    graph = planned()
+    plan_jobs = partial(Jobs, list(sources), folder, arguments.shard_seconds)
+    jobs = plan_jobs()
     if not (allowed := getattr(arguments, "allow_commands", False)):
-        graph.require_no_commands()
-    require_room(graph, paper)
-    studies = [entry.study for entry in graph.entries.values()]
-    for stem, warning in dict.fromkeys((s.file.stem, w) for s in studies for w in s.warnings):
+        jobs.require_no_commands()
+    require_room(jobs, paper)
+    studies = [entry.study for entry in jobs.entries.values()]
+    for stem, warning in dict.fromkeys((s.settings.stem, w) for s in studies for w in s.warnings):
         _say(f"{stem}: warning: {warning}")
     config = {
         "studies": [str(path.absolute()) for path in sources.values()],
-        "texts": [file.packed() for file in sources],
+        "texts": [settings.packed() for settings in sources],
         "shard_seconds": arguments.shard_seconds,
         "paper": paper,
         "allow_commands": allowed,
     }
-    launcher = Launcher(graph, arguments.cores, arguments.profile, arguments.snakemake)
+    launcher = Launcher(jobs, arguments.cores, arguments.profile, arguments.snakemake)
     with alone_in(folder):
-        for file, path in sources.items():
-            if replaced := note_source(folder, file, path):
-                _say(f"{file.stem}: warning: {replaced}")
-        graph = planned(_say)
-        _announce(graph)
+        for settings, path in sources.items():
+            if replaced := note_source(folder, settings, path):
+                _say(f"{settings.stem}: warning: {replaced}")
+        rounds = _Rounds(launcher, config, partial(plan_jobs, _say), bool(arguments.snakemake))
         with launcher.started():
-            total, repairs = 0, 0
-            while True:
-                try:
-                    if (count := launcher.run(graph, config)) is None:
-                        return
-                    total += count
-                    whole = not arguments.snakemake or _is_reported(graph)
-                    if not (whole and graph.replan()):
-                        summary = _summary(graph, ["paper"] if paper else graph.names)
-                        break
-                except Damaged as error:
-                    if (repairs := repairs + 1) > _MOST_REPAIRS:
-                        raise
-                    (folder / error.path).unlink(missing_ok=True)
-                    for damaged in (error.path, *discard_damaged(graph)):
-                        _say(f"{damaged} was damaged, and is made again.")
-                graph = planned(_say)
-                _announce(graph)
-    print("Nothing to be done: the results are up to date.\n" * (not total) + summary)
+            summary = rounds.until_done(["paper"] if paper else jobs.names)
+    if summary is not None:
+        print(summary)
 
 
-def _is_reported(graph: Jobs) -> bool:
+class _Rounds:
+    """Runs the workflow, and again whenever a study plans again or a file is found damaged."""
+
+    def __init__(
+        self,
+        launcher: Launcher,
+        config: dict[str, Any],
+        plan_jobs: Callable[[], Jobs],
+        has_own_targets: bool,
+    ) -> None:
+        self.launcher = launcher
+        self.config = config
+        self.plan_jobs = plan_jobs
+        self.has_own_targets = has_own_targets
+        self.jobs = plan_jobs()
+        self.counts: list[int | None] = []
+        """Of the jobs in each round. None if Snakemake was asked only to look."""
+        self._is_fresh = True
+
+    def until_done(self, names: list[str]) -> str | None:
+        """Returns the summary, if there is anything to summarise."""
+        for repairs in itertools.count():
+            try:
+                self.jobs.choices.in_rounds(self._run_round)
+                if self.counts[-1] is None:
+                    break
+                head = (
+                    "" if any(self.counts) else "Nothing to be done: the results are up to date.\n"
+                )
+                return head + _summary(self.jobs, names)
+            except Damaged as error:
+                if repairs == _MOST_REPAIRS:
+                    raise
+                (self.jobs.folder / error.path).unlink(missing_ok=True)
+                for damaged in (error.path, *discard_damaged(self.jobs)):
+                    _say(f"{damaged} was damaged, and is made again.")
+        return None
+
+    def _run_round(self) -> Round:
+        if not self._is_fresh:
+            self.jobs = self.plan_jobs()
+        self._is_fresh = False
+        _announce(self.jobs)
+        self.counts.append(self.launcher.run(self.jobs, self.config))
+        if self.counts[-1] is None or (self.has_own_targets and not _is_reported(self.jobs)):
+            return []
+        return self.jobs.finished()
+
+
+def _is_reported(jobs: Jobs) -> bool:
     """Whether Snakemake was asked for all the tables, and not for some target of the user's."""
     return all(
-        (table := graph.folder / "results" / entry.study.name / "extrapolation.parquet").exists()
-        and (stamp := graph.folder / entry.stamp("study")).exists()
+        (table := jobs.folder / "results" / entry.study.name / "extrapolation.parquet").exists()
+        and (stamp := jobs.folder / entry.stamp("study")).exists()
         and table.stat().st_mtime_ns >= stamp.stat().st_mtime_ns
-        for entry in graph.entries.values()
+        for entry in jobs.entries.values()
     )
 
 
-def _announce(graph: Jobs) -> None:
-    for reason, count in graph.repeats().items():
+def _announce(jobs: Jobs) -> None:
+    for reason, count in jobs.repeats().items():
         _say(
             f"Simulating {count:,} run{'s' * (count > 1)} again: {reason}. The earlier shards stay "
-            f"in {graph.folder / 'work' / 'shards'}."
+            f"in {jobs.folder / 'work' / 'shards'}."
         )
-    for entry in graph.entries.values():
-        if isinstance(study := entry.study, ModelStudy) and (plan := study.plan):
-            if (graph.folder / entry.stamp("study")).exists():
+    for entry in jobs.entries.values():
+        study = entry.study
+        if plan := study.plan:
+            if (jobs.folder / entry.stamp("study")).exists():
                 continue
-            counts = "; ".join(", ".join(f"{n:,}" for n in own) for own in plan.replicas)
+            replicas = "; ".join(", ".join(f"{n:,}" for n in counts) for counts in plan.replicas)
             forecast = f"The tolerance should take roughly {duration(plan.forecast)} of one core."
-            if plan.forecast > study.written.work_limit:
+            if plan.forecast > study.work_limit:
                 forecast += " That is over `work_limit`, so the interval will be wider."
             _say(
                 f"{study.name}: round {plan.round + 1} has the steps "
-                f"{', '.join(f'{h:g}' for h in plan.steps)}, with {counts} replicas for a time of "
+                f"{', '.join(f'{h:g}' for h in plan.steps)}, with {replicas} replicas for a time of "
                 f"{plan.time:g}. {forecast}"
             )
 
 
-def _summary(graph: Jobs, names: list[str]) -> str:
+def _summary(jobs: Jobs, names: list[str]) -> str:
     from ergostep.report.index_page import overview
 
-    folder, lines = graph.folder.absolute(), []
+    folder, lines = jobs.folder.absolute(), []
     for name in (name for name in names if (folder / "reports" / name / "index.html").exists()):
-        found = overview(folder / "results" / name)
-        lines += ["", name, *(f"  {line}" for line in found["advice"])]
-        lines += [f"  warning: {warning}" for warning in found["warnings"]]
+        shown = overview(folder / "results" / name)
+        lines += ["", name, *(f"  {line}" for line in shown["advice"])]
+        lines += [f"  warning: {warning}" for warning in shown["warnings"]]
         lines += [
-            f"  {a.observable} = {a.value}  ({a.origin}). {a.trust}" for a in found["answers"]
+            f"  {a.observable} = {a.value}  ({a.origin}). {a.trust}" for a in shown["answers"]
         ]
-        lines += [f"  {found['summary']}"] * bool(found["summary"])
-        for point in graph.sweeps.get(alias(name), [])[:_SHOWN_POINTS]:
+        lines += [f"  {shown['summary']}"] * bool(shown["summary"])
+        for point in jobs.sweeps.get(alias(name), [])[:_SHOWN_POINTS]:
             answers = overview(folder / "results" / point.name)["answers"]
             values = ", ".join(f"{a.observable} = {a.value}" for a in answers)
             lines.append(f"    {point.name.partition('/')[2]}: {values}")
-        levels = {e.study.confidence for e in graph.entries.values() if e.study.file.stem == name}
+        levels = {
+            e.study.confidence for e in jobs.entries.values() if e.study.settings.stem == name
+        }
         lines += [f"  ± is half a {100 * level:g}% interval." for level in levels]
         lines.append(f"  Report: {folder / 'reports' / name / 'index.html'}")
     if len(names) > 1:

@@ -12,7 +12,7 @@ from ergostep.pipeline.jobs import Jobs, alias
 from ergostep.report.captions import CAPTIONS
 from ergostep.report.ownership import Published, in_the_way, is_our_page, is_our_table
 from ergostep.storage.records import CLAIM_TABLES, RECORDS, STUDY_TABLES, SWEEP_TABLES
-from ergostep.study.study import StudyFile
+from ergostep.study.settings import Settings
 
 
 def _outputs(jobs: Jobs, paper: bool) -> dict[str, tuple[str, ...]]:
@@ -78,7 +78,7 @@ def sources(root: Path) -> dict[str, list[Path]]:
     return {stem: [root / relative, Path(absolute)] for stem, relative, absolute in records}
 
 
-def note_source(root: Path, file: StudyFile, path: Path) -> str | None:
+def note_source(root: Path, file: Settings, path: Path) -> str | None:
     """Returns a warning, if another file with this name made the results that are there."""
     path, record = path.resolve(), _source_record(root, file.stem)
     before, relative = read_record(record), os.path.relpath(path, root.resolve())

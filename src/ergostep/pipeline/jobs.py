@@ -8,7 +8,7 @@ import math
 import shlex
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,15 +20,19 @@ from ergostep.errors import StudyError
 from ergostep.files import digest
 from ergostep.formula.expression import fingerprint
 from ergostep.pipeline.shards import shard_seconds, shard_size, tile
+from ergostep.schemes.chain import Chain
 from ergostep.sources.chains.run import Run
 from ergostep.sources.simulator import EngineRun
-from ergostep.stages.pilots.choices import piloted, replanned
+from ergostep.stages.pilots.choices import Choices, Round
+from ergostep.storage.legacy import format_1
 from ergostep.storage.legacy.archive import Archive
 from ergostep.study.load import data_files, points_of, read_files, resolve
 from ergostep.study.runs import ladders_of
-from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy, StudyFile
+from ergostep.study.settings import Settings
+from ergostep.study.study import ModelStudy, Study
 
 _SCOPES = ("model", "study")
+_SOLVES_DEPEND_ON = {"model", "observables", "start", "reference"}
 
 
 @cache
@@ -46,7 +50,7 @@ def _stamp(name: str, scope: str, settings: object) -> str:
 class Entry:
     """One study's share of the jobs. Paths start from the output folder."""
 
-    study: AnyStudy
+    study: Study
     shards: dict[str, list[str]] = field(default_factory=dict)
     """Each run's files, by the run's name."""
     methods: list[str] = field(default_factory=list)
@@ -57,31 +61,38 @@ class Entry:
     @property
     def outcomes(self) -> list[str]:
         """A file for each run of a simulator."""
-        runs = self.study.runs if isinstance(self.study, SeriesStudy) else []
-        return [str(run.folder / "outcome.json") for run in runs]
+        return [str(run.folder / "outcome.json") for run in self.study.runs]
+
+    def paths(self) -> dict[str, Any]:
+        """Of its `Workspace`, as plain data."""
+        return {
+            "results": f"results/{alias(self.study.name)}",
+            "solved": f"work/solved/{alias(self.study.name)}",
+            "methods": self.methods,
+            "claims": self.claims,
+            "kernels": "work/kernels",
+        }
 
     def stamp(self, scope: str) -> str:
         """A file whose name changes with the settings that a stage depends on."""
-        study_file, spec = self.study.file, self.study.written
-        settings: list[Any] = [study_file.text, study_file.choices]
-        if self.outcomes:
-            settings += self.outcomes
-        elif isinstance(self.study, SeriesStudy):
-            stats = [(file.path, file.path.stat()) for file in self.study.files]
-            settings += [(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats]
-        elif scope == "model":
-            settings = [
-                spec.model_dump(include={"model", "observables", "start", "reference", "seed"}),
-                fingerprint(self.study.model.drift),
-                [(h.observable, h.edges.tolist()) for h in self.study.histograms],
+        study, settings = self.study, self.study.settings
+        depends_on: list[Any] = [settings.text, settings.choices, *self.outcomes]
+        if scope == "model" and isinstance(study, ModelStudy):
+            depends_on = [
+                study.written.model_dump(include={*_SOLVES_DEPEND_ON, "seed"}),
+                fingerprint(study.model.drift),
+                [(each.observable, each.edges.tolist()) for each in study.histograms],
             ]
-        return _stamp(study_file.name, scope, [*settings, data_files(study_file)])
+        elif not self.outcomes:
+            stats = [(file.path, file.path.stat()) for file in study.files]
+            depends_on += [(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats]
+        return _stamp(study.name, scope, [*depends_on, data_files(settings)])
 
 
 class Jobs:
     def __init__(
         self,
-        study_files: Sequence[StudyFile],
+        studies: Sequence[Settings],
         folder: Path = Path(),
         seconds: float | None = None,
         say: Callable[[str], object] | None = None,
@@ -92,67 +103,64 @@ class Jobs:
         """
         self.folder = folder
         self.archive = Archive(folder / "work")
+        self.choices = Choices(folder / "work")
+        self.names = [settings.stem for settings in studies]
         self.entries: dict[str, Entry] = {}
-        self.sweeps: dict[str, list[StudyFile]] = {}
+        self.sweeps: dict[str, list[Settings]] = {}
         self.runs: dict[str, tuple[Run, ModelStudy]] = {}
         """By the name of the folder that holds its shards."""
         self.kernels: dict[str, tuple[Kernel, int]] = {}
-        self.parts: dict[str, tuple[ModelStudy, Any]] = {}
-        """The study behind a method's or a claim's folder, with the method's index or the claim."""
+        self.parts: dict[str, tuple[Entry, int]] = {}
+        """The entry behind a method's or a claim's folder, with its place there."""
         self.engine_runs: dict[str, EngineRun] = {}
-        self.names = [study_file.stem for study_file in study_files]
         self.shard_seconds: dict[str, float] = {}
         """A rough time for each shard, by its path."""
-        for study_file in study_files:
-            points = [piloted(point, folder / "work", say) for point in points_of(study_file)]
-            points = list(map(self._as_stored, points))
+        for settings in studies:
+            chosen = (
+                self.choices.piloted(point, say) if say else self.choices.stored(point)
+                for point in points_of(settings)
+            )
+            points = list(map(self._as_stored, chosen))
             if points[0].point:
-                self.sweeps[alias(study_file.stem)] = points
+                self.sweeps[alias(settings.stem)] = points
             for point in points:
                 entry = self.entries[alias(point.name)] = Entry(resolve(point))
+                self.engine_runs |= {run.name: run for run in entry.study.runs}
                 if isinstance(entry.study, ModelStudy):
                     self._add_shards(entry, entry.study, seconds, len(points))
                     self._add_parts(entry, entry.study)
-                else:
-                    self.engine_runs |= {run.name: run for run in entry.study.runs}
 
-    def _as_stored(self, file: StudyFile) -> StudyFile:
-        """Release 0.2.0 wrote a model out for all schemes if one needed that. Its runs are kept."""
-        study = resolve(file)
-        if not (isinstance(study, ModelStudy) and study.written_out and self.archive.folders):
-            return file
-        earlier = file.choosing(written_out=True)
-        return max(file, earlier, key=self._stored_runs)
+    def _as_stored(self, settings: Settings) -> Settings:
+        """In whichever layout more of its runs have been begun."""
+        if not (self.archive.folders and resolve(settings).written_out):
+            return settings
 
-    def _stored_runs(self, file: StudyFile) -> int:
-        study = resolve(file)
-        assert isinstance(study, ModelStudy)
-        runs = [run for ladder in ladders_of(study).values() for run in ladder.runs]
-        return sum(map(self.archive.has_begun, runs))
+        def begun(candidate: Settings) -> int:
+            runs = _runs_of(resolve(candidate))
+            return sum(self.archive.has_begun(run, chain) for run, chain, _ in runs)
+
+        return max(settings, settings.choosing(written_out=True), key=begun)
 
     def require_no_commands(self) -> None:
         """Study files are passed around, so their commands run only when the user says so."""
-        for study in (entry.study for entry in self.entries.values()):
-            if isinstance(study, SeriesStudy) and study.runs:
-                commands = "".join(f"\n    {shlex.join(words)}" for words in study.runs[0].commands)
-                raise StudyError(
-                    f"{study.file.origin}: this study runs a program on your computer:{commands}\n"
-                    "  Read it and its inputs. If you trust them, add --allow-commands (in Python, "
-                    "allow_commands=True; to Snakemake, --config allow_commands=true)."
-                )
+        for study in (entry.study for entry in self.entries.values() if entry.study.runs):
+            commands = "".join(f"\n    {shlex.join(words)}" for words in study.runs[0].commands)
+            raise StudyError(
+                f"{study.settings.origin}: this study runs a program on your computer:{commands}\n"
+                "  Read it and its inputs. If you trust them, add --allow-commands (in Python, "
+                "allow_commands=True; to Snakemake, --config allow_commands=true)."
+            )
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], fallback: Path) -> "Jobs":
         """A study's path starts from the working folder, or else from `fallback`."""
         listed = config["studies"]
-        paths = map(Path, [listed] if isinstance(listed, str) else listed)
-        found = [p if p.exists() or not (fallback / p).exists() else fallback / p for p in paths]
+        given = map(Path, [listed] if isinstance(listed, str) else listed)
+        paths = [p if p.exists() or not (fallback / p).exists() else fallback / p for p in given]
         # `ergostep run` hands over the texts that it read, so that a later edit changes no job.
-        files = [StudyFile.unpacked(packed) for packed in config.get("texts", [])] or read_files(
-            found
-        )
+        studies = list(map(Settings.unpacked, config.get("texts", []))) or read_files(paths)
         seconds = config.get("shard_seconds")
-        jobs = cls(files, seconds=float(seconds) if seconds else None, say=print)
+        jobs = cls(studies, seconds=float(seconds) if seconds else None, say=print)
         if str(config.get("allow_commands")).casefold() != "true":
             jobs.require_no_commands()
         return jobs
@@ -160,19 +168,20 @@ class Jobs:
     def _add_shards(
         self, entry: Entry, study: ModelStudy, seconds: float | None, points: int
     ) -> None:
-        runs = [pair for ladder in ladders_of(study).values() for pair in ladder.all_runs]
-        seconds = seconds or shard_seconds(points * sum(n * run.seconds for run, n in runs))
-        sizes = [shard_size(run, seconds) for run, _ in runs]
-        count = sum(math.ceil(n / size) for (_, n), size in zip(runs, sizes, strict=True))
-        if (count := count + len(self.shard_seconds)) > limits.JOBS:
+        runs = _runs_of(study)
+        seconds = seconds or shard_seconds(points * sum(n * run.seconds for run, _, n in runs))
+        count = len(self.shard_seconds)
+        count += sum(math.ceil(n / shard_size(run, seconds)) for run, _, n in runs)
+        if count > limits.JOBS:
             raise study.document.error(
                 ("replicas",),
                 f"makes {count:,} jobs, more than the limit of {limits.JOBS:,}. Lower replicas or "
                 "time, or raise --shard-seconds.",
             )
-        for (run, replicas), size in zip(runs, sizes, strict=True):
-            name = self.archive.folder(run)
-            self.runs.setdefault(name, (replace(run, released=name != run.name), study))
+        for run, chain, replicas in runs:
+            name = self.archive.folder(run, chain)
+            size = shard_size(run, seconds)
+            self.runs.setdefault(name, (format_1.as_stored(run, name), study))
             self.kernels.setdefault(run.kernel.name, (run.kernel, min(size, replicas)))
             place = f"work/shards/{name}"
             spans = tile(self.folder / place, replicas, size)
@@ -181,51 +190,48 @@ class Jobs:
             self.shard_seconds |= paths
 
     def _add_parts(self, entry: Entry, study: ModelStudy) -> None:
-        common = study.written.model_dump(
-            include={"model", "observables", "start", "reference"}
-        ) | {"steps": study.steps}
-        common["data"] = data_files(study.file)
-        for i, method in enumerate(study.methods):
+        keys = study.written.model_dump(include=_SOLVES_DEPEND_ON)
+        common = keys, study.steps, data_files(study.settings), _code_digest()
+        for place, method in enumerate(study.methods):
             # Whether sums are written out decides the last digits.
             layout = fingerprint(method.chain.model.drift)
-            scheme = study.written_scheme(method).model_dump()
-            name = digest(common, layout, scheme, _code_digest())
-            self.parts[name] = study, i
+            name = digest(common, layout, study.written_scheme(method).model_dump())
+            self.parts[name] = entry, place
             entry.methods.append(f"work/methods/{name}")
-        settings = study.written.model_dump(include={"schemes", "seed"})
-        for claim in dict.fromkeys(study.claims):
-            name = digest(study.name, common, settings, claim, _code_digest())
-            self.parts[name] = study, claim
+        schemes = study.written.model_dump(include={"schemes", "seed"})
+        for place, claim in enumerate(study.claims):
+            name = digest(study.name, common, schemes, claim)
+            self.parts[name] = entry, place
             entry.claims.append(f"work/claims/{name}")
 
     def repeats(self) -> Counter[str]:
         """Each reason why a run that may be stored is to be simulated again, and for how many."""
-        reasons = (self.archive.why_again(run, self.runs) for run, _ in self.runs.values())
-        return Counter(filter(None, reasons))
+        new = (run for name, (run, _) in self.runs.items() if name not in self.archive.folders)
+        return Counter(filter(None, (self.archive.why_again(run, self.runs) for run in new)))
 
     def sweep_stamps(self, sweep: str) -> list[str]:
         """They displace those of a plain study with this name, whose tables the sweep replaces."""
-        study_file = self.sweeps[sweep][0]
-        return [_stamp(study_file.stem, scope, study_file.text) for scope in _SCOPES]
+        settings = self.sweeps[sweep][0]
+        return [_stamp(settings.stem, scope, settings.text) for scope in _SCOPES]
 
-    def replan(self) -> bool:
-        """Once the jobs are done: whether a study that plans itself has chosen to go on."""
-        going_on = False
-        for study in (entry.study for entry in self.entries.values()):
-            if isinstance(study, ModelStudy) and study.plan:
-                from ergostep.stages.pilots.planning import (
-                    next_plan,  # It needs SciPy, which is slow to load.
-                )
-                from ergostep.storage.tables import Tables
-
-                if plan := next_plan(study, Tables(self.folder / "results" / study.name)):
-                    replanned(study, plan, self.folder / "work")
-                    going_on = True
-        return going_on
+    def finished(self) -> Round:
+        """Once the jobs are done."""
+        studies = (entry.study for entry in self.entries.values())
+        return [(study, self.folder / "results" / study.name) for study in studies]
 
     def stamps(self) -> list[str]:
-        own = [entry.stamp(scope) for entry in self.entries.values() for scope in _SCOPES]
-        return own + [stamp for sweep in self.sweeps for stamp in self.sweep_stamps(sweep)]
+        of_studies = [entry.stamp(scope) for entry in self.entries.values() for scope in _SCOPES]
+        return of_studies + [stamp for sweep in self.sweeps for stamp in self.sweep_stamps(sweep)]
+
+
+def _runs_of(study: Study) -> list[tuple[Run, Chain, int]]:
+    """Each with its chain and its replicas."""
+    return [
+        (run, shifted.chain, replicas)
+        for ladder in ladders_of(study).values()
+        for shifted in ladder.by_shift.values()
+        for run, replicas in zip(shifted.runs, ladder.replicas, strict=True)
+    ]
 
 
 def alias(name: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ergostep.pipeline.logs import CLUSTER_FAILURE
 from ergostep.report.numbers import duration
-from ergostep.sources.chains.simulation import share_done
+from ergostep.storage.checkpoints import share_done
 
 _STAGES = {
     "compile_kernel": "compiling",

@@ -13,7 +13,7 @@ from ergostep.storage.records import (
 )
 from ergostep.storage.tables import Tables
 from ergostep.study.runs import solved_psi
-from ergostep.study.study import AnyStudy, ModelStudy
+from ergostep.study.study import ModelStudy, Study
 
 _REFERENCES = {
     "poisson": "a numerical solution of the Fokker-Planck and Poisson equations",
@@ -23,7 +23,7 @@ _REFERENCES = {
 }
 
 
-def methods_text(study: AnyStudy, tables: Tables) -> tuple[str, list[str]]:
+def methods_text(study: Study, tables: Tables) -> tuple[str, list[str]]:
     """With the references, in the order of their numbers in it."""
     text, cited = " ".join(_sentences(study, tables)), []
     for key in sorted((key for key in SOURCES if f"[{key}]" in text), key=text.index):
@@ -40,7 +40,17 @@ def _range(values: Sequence[float], form: str) -> str:
     return " to ".join(dict.fromkeys(format(value, form) for value in (min(values), max(values))))
 
 
-def _sentences(study: AnyStudy, tables: Tables) -> Iterator[str]:
+def _of_control_variates(study: ModelStudy) -> Iterator[str]:
+    if any(study.fits.values()):
+        yield (
+            "Control variates with mean zero were fitted on independent pilot runs [Belomestny "
+            "and others 2020]."
+        )
+    elif solved_psi(study):
+        yield "Control variates with mean zero were built from a solution of the Poisson equation."
+
+
+def _sentences(study: Study, tables: Tables) -> Iterator[str]:
     rows = [row for row in tables(AverageRow) if not row.lost_replicas] or tables(AverageRow)
     steps = _listed([f"{h:g}" for h in sorted({row.step for row in rows}, reverse=True)])
     replicas = [row.replicas for row in rows]
@@ -48,7 +58,7 @@ def _sentences(study: AnyStudy, tables: Tables) -> Iterator[str]:
         f"Long-run averages were estimated with ergostep {__version__}, following the error "
         "analysis of [Mattingly, Stuart and Tretyakov 2010]."
     )
-    if isinstance(study, ModelStudy):
+    if study.methods:
         sources = {m.key.label: OF_SCHEMES.get(m.scheme.name) for m in study.methods}
         schemes = [f"{label} [{source}]" if source else label for label, source in sources.items()]
         yield (
@@ -64,7 +74,7 @@ def _sentences(study: AnyStudy, tables: Tables) -> Iterator[str]:
         f"{_range([row.burn_in for row in rows], '.3g')}"
         + (
             ", which was found by the marginal standard error rule [White 1997]."
-            if study.burn_in is None and not isinstance(study, ModelStudy)
+            if study.burn_in is None and study.files
             else "."
         )
     )
@@ -73,13 +83,8 @@ def _sentences(study: AnyStudy, tables: Tables) -> Iterator[str]:
             "The steps shared their Brownian paths, as in multilevel Monte Carlo [Giles 2008], "
             "and their joint covariance was used."
         )
-    if isinstance(study, ModelStudy) and any(study.fits.values()):
-        yield (
-            "Control variates with mean zero were fitted on independent pilot runs [Belomestny "
-            "and others 2020]."
-        )
-    elif isinstance(study, ModelStudy) and solved_psi(study):
-        yield "Control variates with mean zero were built from a solution of the Poisson equation."
+    if isinstance(study, ModelStudy):
+        yield from _of_control_variates(study)
     if min(replicas) >= 32:
         yield "Standard errors come from the scatter among the trajectories."
     else:
@@ -87,7 +92,7 @@ def _sentences(study: AnyStudy, tables: Tables) -> Iterator[str]:
             "Standard errors come from block averages [Flyvbjerg and Petersen 1989], with the "
             "block length chosen from the data [Jonsson 2018]."
         )
-    if any(atom.integral for derived in study.derived.values() for atom in derived.atoms.values()):
+    if study.has_integrals:
         yield (
             "Integrals of autocovariances were fitted to the low end of the spectrum [Toraman, "
             "Fauconnier and Verstraelen 2025]."

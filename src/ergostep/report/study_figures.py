@@ -9,7 +9,7 @@ import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
 
-from ergostep.analysis.order import stands_out
+from ergostep.analysis.ladders.order import stands_out
 from ergostep.files import digest
 from ergostep.report.canvas import COLOURS, GREY, Plot, short, styles
 from ergostep.report.comparison import ladder_seconds

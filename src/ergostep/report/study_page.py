@@ -33,14 +33,15 @@ from ergostep.storage.records import (
     ReferenceRow,
 )
 from ergostep.storage.tables import Tables
-from ergostep.study.study import AnyStudy, ModelStudy, StudyFile
+from ergostep.study.settings import Settings
+from ergostep.study.study import ModelStudy, Study
 
 _CARDS = 6
 
 
-def write_report(study: AnyStudy, root: Path, workers: int = 1) -> dict[str, Picture]:
+def write_report(study: Study, root: Path, workers: int = 1) -> dict[str, Picture]:
     tables, folder = Tables(root / "results" / study.name), root / "reports" / study.name
-    checked = isinstance(study, ModelStudy) and bool(study.claims)
+    checked = bool(study.claims)
     tidy(root, study.name, RECORDS if checked else STUDY_TABLES)
     claims = tables(ClaimRow) if checked else []
     sheets = {
@@ -68,9 +69,7 @@ def write_report(study: AnyStudy, root: Path, workers: int = 1) -> dict[str, Pic
         answers=answers(tables),
         warnings=[*study.warnings, *warnings(tables), *failed],
         safe_steps=list(safe_steps(tables)),
-        series=[
-            (_shown(file.path, study.file.folder), file) for file in getattr(study, "files", [])
-        ],
+        series=[(_shown(file.path, study.settings.folder), file) for file in study.files],
         next_step=next_step(tables),
         confidence=f"{100 * study.confidence:g}%",
         model=_model(study, tables) if isinstance(study, ModelStudy) else None,
@@ -88,7 +87,7 @@ def write_report(study: AnyStudy, root: Path, workers: int = 1) -> dict[str, Pic
         claims=claim_sections(claims, pictures["claim"], study.confidence),
         tally=tally(claims),
         seconds=duration(math.fsum(row.seconds for row in tables(CostRow))),
-        **reproduction(study.file, commands=bool(getattr(study, "runs", None))),
+        **reproduction(study.settings, commands=bool(study.runs)),
     )
     return rendered
 
@@ -158,7 +157,7 @@ def _advice(tables: Tables) -> Iterator[str]:
         )
 
 
-def reproduction(study_file: StudyFile, *, commands: bool = False) -> dict[str, Any]:
+def reproduction(study_file: Settings, *, commands: bool = False) -> dict[str, Any]:
     file = f"{study_file.stem}.yaml"
     return {
         "file": file,

@@ -18,13 +18,13 @@ from ergostep.report.study_page import reproduction
 from ergostep.storage.records import SWEEP_TABLES, BudgetRow, ExtrapolationRow
 from ergostep.storage.tables import Tables
 from ergostep.study.load import resolve
-from ergostep.study.study import StudyFile
+from ergostep.study.settings import Settings
 
 _Point = tuple[dict[str, float], Tables]
 """The swept parameters' values, and the study's tables there."""
 
 
-def write_sweep_report(files: Sequence[StudyFile], root: Path) -> dict[str, Picture]:
+def write_sweep_report(files: Sequence[Settings], root: Path) -> dict[str, Picture]:
     stem, folder = files[0].stem, root / "reports" / files[0].stem
     tidy(root, stem, SWEEP_TABLES, [file.name for file in files])
     points = [(dict(file.point), Tables(root / "results" / file.name)) for file in files]

@@ -1,42 +1,37 @@
 """The tables `exact`, `expansion` and `conditions`: each method's results, less the reference."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
+from ergostep.stages.workspace import Workspace
 from ergostep.status import OK, Cause, Status
 from ergostep.storage.records import ConditionsRow, ExactRow, ExpansionRow, R, ReferenceRow
-from ergostep.storage.tables import Folder, Tables, read_rows, write_table
-from ergostep.study.study import AnyStudy, SeriesStudy
+from ergostep.storage.tables import Tables, read_rows, write_table
+from ergostep.study.study import Study
 
 
-def write_biases(
-    study: AnyStudy, methods: Sequence[Folder], solved: Folder, folder: Folder
-) -> None:
-    """`methods` are the folders that each method's job wrote, and `solved` the reference's."""
-
+def collect_biases(study: Study, workspace: Workspace) -> None:
     def gathered(record: type[R]) -> list[R]:
-        return [row for part in methods for row in read_rows(part, record)]
+        return [row for folder in workspace.methods for row in read_rows(folder, record)]
 
-    references = Tables(solved).references
-    exact = [_with_bias(row, references[row.observable]) for row in gathered(ExactRow)]
-    unbiased = {row.method for row in gathered(ConditionsRow) if row.unbiased}
-    exact = [
-        _kept(r, references[r.observable])
-        if r.method in unbiased and not study.is_dynamic(r.observable)
-        else r
-        for r in exact
+    references = Tables(workspace.solved).references
+    conditions = gathered(ConditionsRow) or [
+        ConditionsRow(
+            method=key, declared_order=study.declared_order, status=Status(Cause.NO_MODEL)
+        )
+        for key in study.keys
     ]
+    unbiased = {row.method for row in conditions if row.unbiased}
+    exact = []
+    for law in gathered(ExactRow):
+        reference = references[law.observable]
+        row = _with_bias(law, reference)
+        keeps_law = law.method in unbiased and not study.is_dynamic(law.observable)
+        exact.append(_kept(row, reference) if keeps_law else row)
     terms = [_term(row, references[row.observable]) for row in gathered(ExpansionRow)]
-    conditions = gathered(ConditionsRow)
-    if isinstance(study, SeriesStudy):
-        order, status = study.declared_order, Status(Cause.NO_MODEL)
-        conditions = [
-            ConditionsRow(method=k, declared_order=order, status=status) for k in study.keys
-        ]
-    write_table(folder, ExactRow, exact, study.provenance)
-    write_table(folder, ExpansionRow, [row for row in terms if row], study.provenance)
-    write_table(folder, ConditionsRow, conditions, study.provenance)
+    write_table(workspace.results, ExactRow, exact, study.provenance)
+    write_table(workspace.results, ExpansionRow, [row for row in terms if row], study.provenance)
+    write_table(workspace.results, ConditionsRow, conditions, study.provenance)
 
 
 def _withheld(status: Status, reference: ReferenceRow) -> Status | None:

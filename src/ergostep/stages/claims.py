@@ -1,10 +1,8 @@
 """The tables `claims` and `claim_curves`."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +10,11 @@ from ergostep.claims import convergence, fluctuation, measures
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import INCONCLUSIVE, Curve, Finding
 from ergostep.reference.local import require_series
+from ergostep.stages.workspace import Workspace
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.storage.records import CLAIM_TABLES, RECORDS, ClaimCurveRow, ClaimRow
-from ergostep.storage.tables import Folder, read_rows, write_table
-from ergostep.study.study import ModelStudy
+from ergostep.storage.tables import read_rows, write_table
+from ergostep.study.study import ModelStudy, Study
 
 # Each experiment, with the label to give a row if it cannot be run.
 EXPERIMENTS: dict[str, tuple[Callable[[Experiment], Outcomes], str]] = {
@@ -35,19 +34,14 @@ EXPERIMENTS: dict[str, tuple[Callable[[Experiment], Outcomes], str]] = {
 _FOR_EVERY_METHOD = {"bias", "paths", "expansion", "distance", "stein"}
 
 
-def write_claim(
-    study: ModelStudy,
-    claim: str,
-    results: Folder,
-    cache: Path | None,
-    folder: Folder,
-    seconds: float = 4.0,
-) -> None:
+def check_claim(study: ModelStudy, workspace: Workspace, place: int, seconds: float = 4.0) -> None:
+    """`seconds` is about how long one simulation may take."""
+    claim = study.claims[place]
     findings: list[ClaimRow] = []
     curves: list[ClaimCurveRow] = []
     measure, label = EXPERIMENTS[claim]
     for method in study.methods if claim in _FOR_EVERY_METHOD else study.methods[:1]:
-        experiment = Experiment(study, method, results, cache, seconds)
+        experiment = Experiment(study, method, workspace.results, workspace.kernels, seconds)
         blank = ClaimRow(
             study=study.name,
             claim=claim,
@@ -68,8 +62,8 @@ def write_claim(
                         curves += _points(blank, outcome)
         except Unavailable as reason:
             findings.append(replace(blank, status=reason.status))
-    write_table(folder, ClaimRow, findings, {})
-    write_table(folder, ClaimCurveRow, curves, {})
+    write_table(workspace.claims[place], ClaimRow, findings, {})
+    write_table(workspace.claims[place], ClaimCurveRow, curves, {})
 
 
 def _finding(blank: ClaimRow, finding: Finding) -> ClaimRow:
@@ -105,7 +99,7 @@ def _points(claim: ClaimRow, curve: Curve) -> Iterator[ClaimCurveRow]:
         )
 
 
-def collect_claims(parts: Sequence[Folder], provenance: Mapping[str, Any], folder: Folder) -> None:
+def collect_claims(study: Study, workspace: Workspace) -> None:
     for record in (RECORDS[name] for name in CLAIM_TABLES):
-        rows = [row for part in parts for row in read_rows(part, record)]
-        write_table(folder, record, rows, provenance)
+        rows = [row for folder in workspace.claims for row in read_rows(folder, record)]
+        write_table(workspace.results, record, rows, study.provenance)

@@ -19,19 +19,22 @@ from ergostep.reference.grid import Orders
 from ergostep.schemes.scheme import Method
 from ergostep.stages.combine import combined, combined_series, missing_atom
 from ergostep.stages.laws import expansion_of, law_of
+from ergostep.stages.workspace import Workspace
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.storage.records import ConditionsRow, ExactRow, ExpansionRow
-from ergostep.storage.tables import Folder, write_table
+from ergostep.storage.tables import write_table
 from ergostep.study.study import ModelStudy
 
 
-def write_method(study: ModelStudy, method: Method, folder: Folder) -> None:
+def solve_method(study: ModelStudy, workspace: Workspace, place: int) -> None:
     """The bias is still to be filled in, and power 0 holds a mean."""
-    study = study.seen_by(method.scheme)
+    method = study.methods[place]
+    folder = workspace.methods[place]
+    study = study.under(method.key)
     with noting_faults() as faults:
-        exact = [row for h in study.steps for row in exact_rows(study, method, h)]
-        terms = expansion_rows(study, method)
-    conditions = replace(conditions_row(method), fault=next(iter(faults), None))
+        exact = [row for h in study.steps for row in _exact_rows(study, method, h)]
+        terms = _expansion_rows(study, method)
+    conditions = replace(_conditions_row(method), fault=next(iter(faults), None))
     write_table(folder, ExactRow, exact, {})
     write_table(folder, ExpansionRow, (row for rows in terms.values() for row in rows), {})
     write_table(folder, ConditionsRow, [conditions], {})
@@ -41,7 +44,7 @@ def _resolved(value: float) -> Status:
     return Status(Cause.UNRESOLVED) if math.isnan(value) else OK
 
 
-def exact_rows(study: ModelStudy, method: Method, h: float) -> list[ExactRow]:
+def _exact_rows(study: ModelStudy, method: Method, h: float) -> list[ExactRow]:
     """For each observable."""
 
     @cache
@@ -63,13 +66,13 @@ def exact_rows(study: ModelStudy, method: Method, h: float) -> list[ExactRow]:
 def _plain_exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactRow]:
     """Rates depend on the step's draws, and so are solved for apart."""
     for rates in (False, True):
-        own = {name: q.summand for name, q in study.quantities.items() if q.is_rate == rates}
-        rows = [ExactRow(method=method.key, step=h, observable=name) for name in own]
-        if not own:
+        summands = {name: q.summand for name, q in study.quantities.items() if q.is_rate == rates}
+        rows = [ExactRow(method=method.key, step=h, observable=name) for name in summands]
+        if not summands:
             continue
         try:
             chain = replace(method.chain, observes_moves=True) if rates else method.chain
-            law = law_of(study, replace(method, chain=chain), h, list(own.values()))
+            law = law_of(study, replace(method, chain=chain), h, list(summands.values()))
         except Unavailable as reason:
             yield from (replace(row, status=reason.status) for row in rows)
             continue
@@ -84,7 +87,7 @@ def _plain_exact(study: ModelStudy, method: Method, h: float) -> Iterator[ExactR
             )
 
 
-def expansion_rows(study: ModelStudy, method: Method) -> dict[str, list[ExpansionRow]]:
+def _expansion_rows(study: ModelStudy, method: Method) -> dict[str, list[ExpansionRow]]:
     @cache
     def expansion_at(shift: Shift) -> Expansion | Unavailable:
         try:
@@ -101,10 +104,10 @@ def expansion_rows(study: ModelStudy, method: Method) -> dict[str, list[Expansio
             return combined_series(
                 derived, *(np.array([p[k][:count] for p in parts]) for k in (0, 1))
             )
-        if isinstance(found := expansion_at(shift), Unavailable):
-            raise found
+        if isinstance(expansion := expansion_at(shift), Unavailable):
+            raise expansion
         i = list(study.at(shift).quantities).index(name)
-        return found.coefficients[:, i], found.errors[:, i]
+        return expansion.coefficients[:, i], expansion.errors[:, i]
 
     rows = {}
     for name in study.observables:
@@ -122,7 +125,7 @@ def expansion_rows(study: ModelStudy, method: Method) -> dict[str, list[Expansio
     return rows
 
 
-def conditions_row(method: Method) -> ConditionsRow:
+def _conditions_row(method: Method) -> ConditionsRow:
     row = ConditionsRow(method=method.key, declared_order=method.declared_order)
     if is_unbiased(method):
         text = "a Metropolis test keeps the stationary law at every step, so means have no bias"
@@ -140,16 +143,18 @@ def conditions_row(method: Method) -> ConditionsRow:
         )
         return replace(row, status=Status(Cause.INCONSISTENT, text))
     try:
-        found = check_conditions(method.chain)
+        conditions = check_conditions(method.chain)
     except Unavailable as reason:
         row = replace(row, status=reason.status)
         return row if method.scheme.built_in else _with_first_moments(row, method)
-    row = replace(row, weak_order=float(found.weak_order), defect=found.defect)
-    if found.moment is None:
-        text = f"the weak order is {found.weak_order:g} or more"
+    row = replace(row, weak_order=float(conditions.weak_order), defect=conditions.defect)
+    if conditions.moment is None:
+        text = f"the weak order is {conditions.weak_order:g} or more"
         return replace(row, status=Status(Cause.NONE_FAILS, text))
-    status = Status(Cause.INCONSISTENT) if found.weak_order < 1 else OK
-    return replace(row, failing_moment=_moment(method.chain.model, found.moment), status=status)
+    status = Status(Cause.INCONSISTENT) if conditions.weak_order < 1 else OK
+    return replace(
+        row, failing_moment=_moment(method.chain.model, conditions.moment), status=status
+    )
 
 
 def _with_first_moments(row: ConditionsRow, method: Method) -> ConditionsRow:

@@ -18,10 +18,11 @@ from ergostep.reference.sources import find_reference, model_status
 from ergostep.reference.transport import with_noise
 from ergostep.schemes.key import MethodKey
 from ergostep.stages.combine import combined, missing_atom
+from ergostep.stages.workspace import Workspace
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.storage.records import FieldRow, HistogramRow, ModelRow, ReferenceRow
-from ergostep.storage.tables import Folder, write_table
-from ergostep.study.study import AnyStudy, ModelStudy, SeriesStudy
+from ergostep.storage.tables import write_table
+from ergostep.study.study import ModelStudy, Study
 
 _PLOT_POINTS = {1: 256, 2: 72, 3: 40}
 _PLOTTED = 12
@@ -35,11 +36,11 @@ def require_solvable(study: ModelStudy) -> None:
         raise Unavailable(Cause.NOT_ASKED_FOR)
 
 
-def write_reference(study: AnyStudy, solved: Folder, folder: Folder) -> None:
-    """The reference goes into `solved`, since a sampler may yet add to it."""
+def solve_reference(study: Study, workspace: Workspace) -> None:
+    """The reference is not yet among the results, since a sampler may add to it."""
     fields: list[FieldRow] = []
     bins: list[HistogramRow] = []
-    if isinstance(study, SeriesStudy):
+    if not isinstance(study, ModelStudy):
         model = ModelRow(status=Status(Cause.NO_MODEL))
         rows = [ReferenceRow(observable=name, status=model.status) for name in study.observables]
     else:
@@ -51,18 +52,19 @@ def write_reference(study: AnyStudy, solved: Folder, folder: Folder) -> None:
             bins += _bins(study, solution)
             rows += _derived(study, rows)
         model = replace(model, fault=next(iter(faults), None))
-    write_table(folder, ModelRow, [model], study.provenance)
-    write_table(solved, ReferenceRow, rows, study.provenance)
-    write_table(solved, HistogramRow, bins, study.provenance)
-    write_table(folder, FieldRow, fields, study.provenance)
+    write_table(workspace.results, ModelRow, [model], study.provenance)
+    write_table(workspace.solved, ReferenceRow, rows, study.provenance)
+    write_table(workspace.solved, HistogramRow, bins, study.provenance)
+    write_table(workspace.results, FieldRow, fields, study.provenance)
 
 
 def _plain(study: ModelStudy) -> tuple[list[ReferenceRow], Solution | None]:
     """For every plain quantity."""
-    found = find_reference(study.model, list(study.quantities.values()), study.wants_reference)
-    solution, rows = found.solution, []
+    reference = find_reference(study.model, list(study.quantities.values()), study.wants_reference)
+    solution = reference.solution
+    rows = []
     gap, gap_error = (solution.spectral_gap, solution.gap_error) if solution else (math.nan,) * 2
-    for (name, quantity), value in zip(study.quantities.items(), found.values, strict=True):
+    for (name, quantity), value in zip(study.quantities.items(), reference.values, strict=True):
         if quantity.is_rate and quantity.integrated:
             value = with_noise(study.model, quantity, value)
         rows.append(
@@ -71,15 +73,15 @@ def _plain(study: ModelStudy) -> tuple[list[ReferenceRow], Solution | None]:
     return rows, solution
 
 
-def _derived(study: ModelStudy, own: list[ReferenceRow]) -> list[ReferenceRow]:
+def _derived(study: ModelStudy, plain: list[ReferenceRow]) -> list[ReferenceRow]:
     @cache
     def rows_at(shift: Shift) -> dict[str, ReferenceRow]:
-        return {row.observable: row for row in (_plain(study.at(shift))[0] if shift else own)}
+        return {row.observable: row for row in (_plain(study.at(shift))[0] if shift else plain)}
 
-    found = []
+    rows = []
     for name, derived in study.solved.items():
         row = ReferenceRow(
-            observable=name, spectral_gap=own[0].spectral_gap, gap_error=own[0].gap_error
+            observable=name, spectral_gap=plain[0].spectral_gap, gap_error=plain[0].gap_error
         )
         atoms = list(derived.atoms.values())
         # What fails for the study's own model is not tried at the shifted ones.
@@ -89,8 +91,8 @@ def _derived(study: ModelStudy, own: list[ReferenceRow]) -> list[ReferenceRow]:
             row = replace(
                 row, mean=mean, error=error, source=parts[0].source if status == OK else None
             )
-        found.append(replace(row, status=status))
-    return found
+        rows.append(replace(row, status=status))
+    return rows
 
 
 def _bins(study: ModelStudy, solution: Solution | None) -> Iterator[HistogramRow]:

@@ -7,7 +7,8 @@ from ergostep.backends.numba.kernel import Kernel
 from ergostep.files import locked, write_text
 from ergostep.signals import deferred_stop
 from ergostep.sources.chains.run import Run, choose_burn_steps
-from ergostep.sources.chains.simulation import Simulation
+from ergostep.storage.checkpoints import finish_with_checkpoints
+from ergostep.storage.legacy import format_1
 from ergostep.storage.records import ReferenceRow
 from ergostep.storage.shards import ShorterRuns, write_shard
 from ergostep.storage.tables import read_rows
@@ -23,11 +24,14 @@ def simulate_shard(
     run: Run, first: int, stop: int, cache: Path, reference: Path | None, path: Path
 ) -> None:
     gap = read_rows(reference.parent, ReferenceRow)[0].spectral_gap if reference else math.nan
-    checkpoint, burn_steps = path.with_suffix(".checkpoint"), choose_burn_steps(run, gap, cache)
-    simulation = Simulation(run, first, stop, burn_steps, cache, ShorterRuns(run, path.parents[1]))
+    burn_steps = choose_burn_steps(run, gap, cache)
+    shorter = ShorterRuns(run, path.parents[1])
+    simulation = format_1.simulation_of(run, first, stop, burn_steps, cache, shorter)
+    checkpoint = path.with_suffix(".checkpoint")
+    lock = path.with_suffix(".lock")
     # A cluster's job can outlive the command that started it. A second one then waits for it.
-    with locked(lock := path.with_suffix(".lock")), deferred_stop() as stopping:
+    with locked(lock), deferred_stop() as stopping:
         if not path.exists():
-            write_shard(path, simulation.finish(checkpoint, stopping=stopping))
+            write_shard(path, run, finish_with_checkpoints(simulation, checkpoint, stopping))
         checkpoint.unlink(missing_ok=True)
         lock.unlink(missing_ok=True)

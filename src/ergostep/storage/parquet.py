@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 
 from ergostep.errors import Damaged, RunError
 from ergostep.files import SEAL, is_sealed, write_sealed
+from ergostep.storage.legacy.tables import UNSEALED_FORMAT
 
 
 def write_parquet(path: Path, table: pa.Table, **options: Any) -> None:
@@ -23,12 +24,12 @@ def about_of(table: pa.Table) -> dict[str, Any]:
 
 
 def read_parquet(path: Path, latest: int) -> tuple[pa.Table, dict[str, Any]]:
-    """With its metadata. Format 1 has no seal, but checksums on its pages."""
+    """With its metadata."""
     try:
         sealed = is_sealed(raw := path.read_bytes())
         file = pq.ParquetFile(pa.BufferReader(raw), page_checksum_verification=True)
         about = about_of(table := file.read(use_threads=False))
-        if not sealed and about["format_version"] != 1:
+        if not sealed and about["format_version"] != UNSEALED_FORMAT:
             raise Damaged(path)
     except FileNotFoundError:
         raise RunError(

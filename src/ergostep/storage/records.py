@@ -341,8 +341,6 @@ class ClaimCurveRow(Row, table="claim_curves"):
     error: float = nan
 
 
-LATER_TABLES = ("differences", "trace", "histogram", "safe_step")
-"""Those that the results of release 0.1.0 lack."""
 CLAIM_TABLES = (ClaimRow.table, ClaimCurveRow.table)
 STUDY_TABLES = tuple(name for name in RECORDS if name not in CLAIM_TABLES)
 """Those that every study has. Its report waits for them."""

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -12,6 +13,7 @@ import pyarrow as pa
 from ergostep.errors import Damaged, RunError
 from ergostep.sources.chains.run import NUMERICS, Run
 from ergostep.sources.chains.shard import Shard
+from ergostep.storage.legacy import format_1
 from ergostep.storage.parquet import read_parquet, write_parquet
 
 _FORMAT_VERSION = 2
@@ -35,13 +37,13 @@ def _values(column: pa.ChunkedArray) -> np.ndarray:
     return np.concatenate([np.from_dlpack(chunk.flatten()) for chunk in column.chunks])
 
 
-def write_shard(path: Path, shard: Shard) -> None:
+def write_shard(path: Path, run: Run, shard: Shard) -> None:
     arrays = shard.arrays()
     about = {
         "format_version": _FORMAT_VERSION,
         "folder": path.parent.name,
         "shapes": {name: array.shape for name, array in arrays.items()},
-        "fields": shard.numbers(),
+        "fields": shard.numbers() | format_1.mark(run),
     }
     columns = [_lists(array, len(shard.coarse)) for array in arrays.values()]
     table = pa.Table.from_arrays(columns, list(arrays), metadata={"ergostep": json.dumps(about)})
@@ -68,17 +70,25 @@ class ShorterRuns:
     """The stored shards from which a run's replicas can go on."""
 
     def __init__(self, run: Run, shards: Path) -> None:
-        self._found: list[tuple[int, range, Path]] = []
+        self._shorter: list[tuple[int, range, Path]] = []
         self._read = lru_cache(maxsize=1)(read_shard)
-        for path in () if run.released else shards.glob(f"{run.lineage}-*-{NUMERICS}/*.parquet"):
+        for path in shards.glob(f"{run.lineage}-*-{NUMERICS}/*.parquet"):
             name = re.fullmatch(r"\w+-(\d+)-\d+/(\d+)-(\d+)", f"{path.parent.name}/{path.stem}")
             if name and int(name[1]) < run.length:
-                self._found.append((int(name[1]), range(int(name[2]), int(name[3])), path))
-        self._found.sort(key=lambda entry: -entry[0])
+                self._shorter.append((int(name[1]), range(int(name[2]), int(name[3])), path))
+        self._shorter.sort(key=lambda entry: -entry[0])
 
     def __call__(self, replica: int) -> tuple[Shard, int] | None:
-        for length, replicas, path in self._found:
+        for length, replicas, path in self._shorter:
             if replica in replicas:
                 with suppress(RunError):
                     return self._read(path), length
         return None
+
+
+def stored_shards(
+    run: Run, paths: Sequence[Path], cache: Path | None
+) -> tuple[Run, Iterator[Shard]]:
+    """The run as its shards are cut, and those shards, which are read one at a time."""
+    run = format_1.as_stored(run, paths[0].parent.name)
+    return run, format_1.with_states(run, map(read_shard, paths), cache)

@@ -14,8 +14,9 @@ from ergostep import __version__
 from ergostep.errors import RunError
 from ergostep.schemes.key import MethodKey
 from ergostep.status import Cause, Status
+from ergostep.storage.legacy.tables import LATER_TABLES
 from ergostep.storage.parquet import read_parquet, write_parquet
-from ergostep.storage.records import LATER_TABLES, ExtrapolationRow, R, ReferenceRow, Row
+from ergostep.storage.records import ExtrapolationRow, R, ReferenceRow, Row
 
 FORMAT_VERSION = 2
 

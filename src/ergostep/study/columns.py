@@ -14,10 +14,10 @@ from ergostep.formula.parser import NAME, FormulaError, normalise, parse
 from ergostep.formula.unroll import degree
 from ergostep.quantities.derived import Derived, Deriver, is_derived
 from ergostep.sources.files.reader import bare, find_column, first_rows
+from ergostep.sources.files.series import Columns
 from ergostep.sources.files.stream import Reader
 from ergostep.study.document import Document
 from ergostep.study.observables import round_offset
-from ergostep.study.study import Columns
 
 
 class Averaged(str):

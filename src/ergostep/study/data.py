@@ -4,11 +4,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import PrivateAttr
 
 from ergostep import limits
 from ergostep.errors import StudyError
 from ergostep.formula.parser import FormulaError
 from ergostep.study.schema import DataSpec, listed
+
+
+class HeldArray(DataSpec):
+    """Values in memory. `file` is the name that they get if they are written down."""
+
+    _values: np.ndarray = PrivateAttr()
+
+    @classmethod
+    def of(cls, values: np.ndarray, name: str) -> "HeldArray":
+        held = cls(file=name, column="1" if values.ndim == 1 else None)
+        held._values = values
+        return held
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._values
 
 
 def data_path(spec: DataSpec, folder: Path) -> Path:
@@ -17,6 +34,8 @@ def data_path(spec: DataSpec, folder: Path) -> Path:
 
 def read_data(spec: DataSpec, folder: Path) -> np.ndarray:
     """One column as a list, or all as a matrix. Raises FormulaError, with the file and the line."""
+    if isinstance(spec, HeldArray):
+        return spec.values
     # It needs PyArrow, which is slow to load.
     from ergostep.sources.files.reader import find_column, open_series, reading
 

@@ -30,7 +30,8 @@ class Document:
     origin: str
     text: str
     data: Any = None
-    lines: dict[Place, int] = field(default_factory=dict)
+    lines: dict[Place, int | None] = field(default_factory=dict)
+    """Of every value. Keys that came from Python have none."""
 
     def error(self, place: Place, message: str) -> StudyError:
         """An error at `place`, shown on the line of the nearest value that the file has."""
@@ -92,6 +93,11 @@ def as_yaml(data: Any) -> str:
     return yaml.dump(
         data, None, _Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
     )
+
+
+def plain_text(text: str) -> str:
+    """As a file's scalar would be read."""
+    return text.translate(_ODD_SPACES).strip()
 
 
 def parse_document(text: str, origin: str) -> Document:

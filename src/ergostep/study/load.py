@@ -13,24 +13,27 @@ from ergostep import limits
 from ergostep.errors import StudyError, suggest
 from ergostep.formula.expression import Expr
 from ergostep.formula.parser import FormulaError
+from ergostep.planning.plan import Plan
 from ergostep.quantities.derived import Shift
 from ergostep.quantities.histogram import Histogram
 from ergostep.schemes.scheme import Method
 from ergostep.study.data import data_path
-from ergostep.study.document import Document, parse_document, read_text
+from ergostep.study.document import Document, read_text
+from ergostep.study.held import Held
 from ergostep.study.histograms import pilot_values, resolve_histograms
 from ergostep.study.methods import is_entrywise_scheme, resolve_methods
 from ergostep.study.model import Builder
 from ergostep.study.observables import Observables
 from ergostep.study.schema import DataSpec, SeriesSpec, StudySpec
-from ergostep.study.study import AnyStudy, ModelStudy, Plan, StudyFile
+from ergostep.study.settings import Settings, document_of
+from ergostep.study.study import ModelStudy, Study
 from ergostep.study.validate import AnySpec, validate
 
 
-def read_files(paths: Iterable[str | Path]) -> list[StudyFile]:
-    files: dict[str, tuple[Path, StudyFile]] = {}
+def read_files(paths: Iterable[str | Path]) -> list[Settings]:
+    files: dict[str, tuple[Path, Settings]] = {}
     for path in map(Path, paths):
-        file = StudyFile(path.stem, read_text(path), path.absolute().parent, str(path))
+        file = Settings(path.stem, read_text(path), path.absolute().parent, str(path))
         require_name(file.stem, str(path))
         # Some file systems do not tell letter cases apart.
         first, _ = files.setdefault(file.stem.casefold(), (path, file))
@@ -48,16 +51,16 @@ def require_name(name: str, origin: str) -> None:
 
 
 @lru_cache(maxsize=8)
-def _validated(text: str, origin: str) -> tuple[Document, AnySpec]:
-    document = parse_document(text, origin)
+def _validated(content: str | Held, origin: str) -> tuple[Document, AnySpec]:
+    document = document_of(content, origin)
     return document, validate(document)
 
 
-def points_of(file: StudyFile) -> list[StudyFile]:
+def points_of(settings: Settings) -> list[Settings]:
     """A file for each point of the sweep, or the file itself."""
-    document, spec = _validated(file.text, file.origin)
+    document, spec = _validated(settings.content, settings.origin)
     if not isinstance(spec, StudySpec):
-        return [file]
+        return [settings]
     lists = {
         key: list({f"{v:.14g}": v for v in values}.values()) for key, values in spec.sweep.items()
     }
@@ -71,27 +74,27 @@ def points_of(file: StudyFile) -> list[StudyFile]:
             ("sweep",), f"makes {runs:,} jobs, more than the limit of {limits.JOBS:,}."
         )
     return [
-        replace(file, point=tuple(zip(lists, v, strict=True)))
+        replace(settings, point=tuple(zip(lists, v, strict=True)))
         for v in itertools.product(*lists.values())
     ]
 
 
-def data_files(file: StudyFile) -> tuple[tuple[str, int, int], ...]:
+def data_files(settings: Settings) -> tuple[tuple[str, int, int], ...]:
     """The path, size and time of each file that a parameter is read from."""
-    spec, found = _validated(file.text, file.origin)[1], []
+    spec, found = _validated(settings.content, settings.origin)[1], []
     for given in spec.model.parameters.values() if isinstance(spec, StudySpec) else ():
         if isinstance(given, DataSpec):
             with suppress(OSError, ValueError):  # Reading it will say what is wrong.
-                stat = (path := data_path(given, file.folder)).stat()
+                stat = (path := data_path(given, settings.folder)).stat()
                 found.append((str(path), stat.st_size, stat.st_mtime_ns))
     return tuple(found)
 
 
-def resolve(file: StudyFile) -> AnyStudy:
-    if isinstance(_validated(file.text, file.origin)[1], StudySpec):
-        study = _with_choices(file, data_files(file))
+def resolve(settings: Settings) -> Study:
+    if isinstance(_validated(settings.content, settings.origin)[1], StudySpec):
+        study = _with_choices(settings, data_files(settings))
     else:  # Which files there are, and what they hold, may have changed.
-        study = _resolve.__wrapped__(file, None)
+        study = _resolve.__wrapped__(settings, None)
     if isinstance(given := study.written.tolerance, dict):
         for name in (name for name in given if name not in study.observables):
             message = f"is not an observable. {suggest(name, study.observables)}"
@@ -100,32 +103,32 @@ def resolve(file: StudyFile) -> AnyStudy:
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
-def _with_choices(file: StudyFile, data: object) -> AnyStudy:
-    choices = json.loads(file.choices)
-    study = _resolve(replace(file, choices="{}"), data, choices.get("written_out", False))
+def _with_choices(settings: Settings, data: object) -> Study:
+    choices = json.loads(settings.choices)
+    study = _resolve(replace(settings, choices="{}"), data, choices.get("written_out", False))
     if not (choices and isinstance(study, ModelStudy)):
         return study
     plan = Plan(**choices["plan"]) if "plan" in choices else None
-    return study.choosing(file=file, plan=plan, fits=choices.get("fits", {}))
+    return study.choosing(settings=settings, plan=plan, fits=choices.get("fits", {}))
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
-def _resolve(file: StudyFile, data: object, written_out: bool = False) -> AnyStudy:
+def _resolve(settings: Settings, data: object, written_out: bool = False) -> Study:
     """`data` is there so that an edited data file is read again."""
-    document, spec = _validated(file.text, file.origin)
+    document, spec = _validated(settings.content, settings.origin)
     if not isinstance(spec, StudySpec):
         # They need PyArrow, which is slow to load.
         from ergostep.study.series import resolve_series
         from ergostep.study.simulator import resolve_simulator
 
         if isinstance(spec, SeriesSpec):
-            return resolve_series(file, document, spec)
-        return resolve_simulator(file, document, spec)
-    spec = _at_point(document, spec, dict(file.point))
+            return resolve_series(settings, document, spec)
+        return resolve_simulator(settings, document, spec)
+    spec = _at_point(document, spec, dict(settings.point))
     try:
-        return _ModelResolver(file, document, spec, written_out).resolved()
+        return _ModelResolver(settings, document, spec, written_out).resolved()
     except StudyError as error:
-        values = ", ".join(f"{key} = {value:g}" for key, value in file.point)
+        values = ", ".join(f"{key} = {value:g}" for key, value in settings.point)
         raise StudyError(
             f"{error}\n  This is at the sweep's point {values}." if values else error
         ) from None
@@ -156,22 +159,22 @@ def _wanted(spec: StudySpec, key: str) -> bool:
     return getattr(spec, key) or (spec.time is None and key not in spec.model_fields_set)
 
 
-def _builder(file: StudyFile, document: Document, spec: StudySpec, entrywise: bool) -> Builder:
+def _builder(settings: Settings, document: Document, spec: StudySpec, entrywise: bool) -> Builder:
     controlled = _wanted(spec, "control_variates")
     own_psi = controlled and any(o.psi for o in spec.observables.values())
     entrywise = entrywise and not (own_psi or spec.claims)
-    return Builder(document, spec.model, spec.start, file.folder, entrywise, controlled)
+    return Builder(document, spec.model, spec.start, settings.folder, entrywise, controlled)
 
 
 class _Layout:
     """A study's formulas, with arrays and loops if `entrywise`, and otherwise all written out."""
 
     def __init__(
-        self, file: StudyFile, document: Document, spec: StudySpec, entrywise: bool
+        self, settings: Settings, document: Document, spec: StudySpec, entrywise: bool
     ) -> None:
         @cache
         def builder_at(shift: Shift) -> Builder:
-            return _builder(file, document, _at_point(document, spec, dict(shift)), entrywise)
+            return _builder(settings, document, _at_point(document, spec, dict(shift)), entrywise)
 
         self.builder_at = builder_at
         self.observables = Observables(spec, builder_at)
@@ -181,14 +184,14 @@ class _ModelResolver:
     """Each scheme gets the layout that it would have alone, so that no other renames its runs."""
 
     def __init__(
-        self, file: StudyFile, document: Document, spec: StudySpec, written_out: bool
+        self, settings: Settings, document: Document, spec: StudySpec, written_out: bool
     ) -> None:
         _check_lengths(document, spec)
-        self.file, self.document, self.spec = file, document, spec
+        self.settings, self.document, self.spec = settings, document, spec
         entrywise = [not written_out and is_entrywise_scheme(entry) for entry in spec.schemes]
-        self.main = self.plain = _Layout(file, document, spec, any(entrywise))
+        self.main = self.plain = _Layout(settings, document, spec, any(entrywise))
         if not all(entrywise) and self.main.builder_at(()).has_avoidable_loops:
-            self.plain = _Layout(file, document, spec, entrywise=False)
+            self.plain = _Layout(settings, document, spec, entrywise=False)
         self.steps = self._steps()
         self.methods_at = cache(self._methods_at)
 
@@ -240,7 +243,7 @@ class _ModelResolver:
         spec, builder = self.spec, layout.builder_at(shift)
         quantities = layout.observables.quantities(shift)
         return ModelStudy(
-            file=self.file,
+            settings=self.settings,
             document=self.document,
             burn_in=spec.burn_in,
             confidence=spec.confidence,
@@ -256,7 +259,9 @@ class _ModelResolver:
             seed=spec.seed,
             wants_reference=spec.reference,
             control_variates=_wanted(spec, "control_variates"),
-            claims=list(spec.claims),
+            claims=list(dict.fromkeys(spec.claims)),
+            work_limit=spec.work_limit,
+            has_given_steps=bool(spec.steps),
             warnings=builder.warnings,
         )
 
@@ -291,6 +296,6 @@ def function_of(study: ModelStudy, formula: str) -> Expr:
         return study.quantities[formula].function
     try:
         entrywise = any(method.scheme.entrywise for method in study.methods)
-        return _builder(study.file, study.document, study.written, entrywise).function(formula)
+        return _builder(study.settings, study.document, study.written, entrywise).function(formula)
     except FormulaError as error:
         raise StudyError(f"{formula!r}: {error}") from None

@@ -1,45 +1,24 @@
 """The runs of a study: a kernel for each method, at each step."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
 
 from ergostep import limits
+from ergostep.analysis.thresholds import MANY_REPLICAS
 from ergostep.backends.numba.brownian import BrownianPath
 from ergostep.backends.numba.codegen import generate
 from ergostep.formula.expression import Expr, walk
 from ergostep.model.sde import Model
-from ergostep.quantities.derived import Shift
 from ergostep.quantities.fitted import fitted
-from ergostep.schemes.chain import ACCEPTED, Chain
+from ergostep.schemes.chain import ACCEPTED
 from ergostep.schemes.key import MethodKey
 from ergostep.schemes.scheme import Method
+from ergostep.sources.chains.ladder import Ladder
 from ergostep.sources.chains.run import Run, count_steps
 from ergostep.status import Unavailable
 from ergostep.study.coupling import ratios_of
 from ergostep.study.study import ModelStudy
-
-# Fewer replicas than this get their error bar from blocks in time.
-_MANY_REPLICAS = 32
-
-
-@dataclass(frozen=True)
-class Ladder:
-    """One method's runs, from the largest step down."""
-
-    chain: Chain
-    """With an accumulator for each observable, under its name."""
-    runs: list[Run]
-    replicas: list[int]
-    """Of each run."""
-    shifted: dict[Shift, "Ladder"] = field(default_factory=dict)
-    """At other values of the parameters, with the same draws."""
-
-    @property
-    def all_runs(self) -> list[tuple[Run, int]]:
-        """Each with its replicas."""
-        ladders = self, *self.shifted.values()
-        return [pair for own in ladders for pair in zip(own.runs, self.replicas, strict=True)]
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
@@ -73,7 +52,7 @@ def _ladder(study: ModelStudy, method: Method) -> Ladder:
     named = [
         (
             name,
-            fitted(method.chain, q.function, fits[name], in_blocks=study.replicas < _MANY_REPLICAS)
+            fitted(method.chain, q.function, fits[name], in_blocks=study.replicas < MANY_REPLICAS)
             if fits.get(name)
             else q.accumulator(method, psi.get(name)),
         )

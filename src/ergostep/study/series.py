@@ -13,12 +13,14 @@ from ergostep.errors import StudyError
 from ergostep.schemes.key import MethodKey
 from ergostep.sources.files.clock import Clock, find_clock
 from ergostep.sources.files.reader import find_column, open_series
+from ergostep.sources.files.series import SeriesFile
 from ergostep.sources.files.stream import Reader
 from ergostep.study.columns import Averaged, Table
 from ergostep.study.document import Document, Place
 from ergostep.study.histograms import resolve_histograms
 from ergostep.study.schema import FileSpec, SeriesSpec
-from ergostep.study.study import SeriesFile, SeriesStudy, StudyFile
+from ergostep.study.settings import Settings
+from ergostep.study.study import SeriesStudy
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,12 @@ class Opened:
         return self.reader.step or self.clock.step
 
 
-def resolve_series(study_file: StudyFile, document: Document, spec: SeriesSpec) -> SeriesStudy:
+def resolve_series(settings: Settings, document: Document, spec: SeriesSpec) -> SeriesStudy:
     opened: dict[tuple[Path, object], Opened] = {}
     for i, entry in enumerate(spec.series):
         place = ("series", i) if ("series", i) in document.lines else ("series",)
         document.require_label(place, entry.scheme)
-        for path in _paths(document, place, study_file.folder, entry.file):
+        for path in _paths(document, place, settings.folder, entry.file):
             if (path, entry.run) in opened:
                 message = f"lists {path.name} again, which would count it twice. Delete one."
                 raise document.error(place, message)
@@ -50,7 +52,7 @@ def resolve_series(study_file: StudyFile, document: Document, spec: SeriesSpec) 
                 raise document.error(place, str(error)) from None
             opened[path, entry.run] = Opened(place, entry, reader, find_clock(reader))
     study = SeriesStudy(
-        file=study_file,
+        settings=settings,
         document=document,
         burn_in=spec.burn_in,
         confidence=spec.confidence,

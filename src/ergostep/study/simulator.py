@@ -14,11 +14,13 @@ from ergostep.schemes.key import MethodKey
 from ergostep.sources.chains.run import count_steps
 from ergostep.sources.files.clock import find_clock
 from ergostep.sources.files.reader import open_series
+from ergostep.sources.files.series import SeriesFile
 from ergostep.sources.simulator import EngineRun, read_outcome
 from ergostep.study.document import Document
 from ergostep.study.schema import EngineSpec, FileSpec
 from ergostep.study.series import Opened, with_files
-from ergostep.study.study import SeriesFile, SeriesStudy, StudyFile
+from ergostep.study.settings import Settings
+from ergostep.study.study import SeriesStudy
 
 # A brace after a dollar sign is LAMMPS's own.
 _FIELD = re.compile(r"(?<!\$)\{(step|count|time|seed|replica|threads)\}")
@@ -33,13 +35,13 @@ def _is_inside(name: str) -> bool:
     return not Path(name).is_absolute() and ".." not in Path(name).parts
 
 
-def resolve_simulator(study_file: StudyFile, document: Document, spec: EngineSpec) -> SeriesStudy:
+def resolve_simulator(settings: Settings, document: Document, spec: EngineSpec) -> SeriesStudy:
     given, inputs, templates = spec.simulator, [], []
     for key, i, name in (
         (k, i, n) for k in ("inputs", "templates") for i, n in enumerate(getattr(given, k))
     ):
         source, target = (
-            study_file.folder / Path(name).expanduser(),
+            settings.folder / Path(name).expanduser(),
             name if _is_inside(name) else Path(name).name,
         )
         try:
@@ -97,7 +99,7 @@ def resolve_simulator(study_file: StudyFile, document: Document, spec: EngineSpe
     for name in spec.observables:
         document.require_label(("observables", name), name)
     return SeriesStudy(
-        file=study_file,
+        settings=settings,
         document=document,
         burn_in=spec.burn_in,
         confidence=spec.confidence,
@@ -150,9 +152,10 @@ def with_outputs(study: SeriesStudy, root: Path) -> SeriesStudy:
         for run in study.runs:
             (root / run.folder / "outcome.json").unlink()
         raise RunError(
-            f"{study.file.origin}: every run of the simulator failed. At the step "
+            f"{study.settings.origin}: every run of the simulator failed. At the step "
             f"{study.runs[-1].step:g}, {outcomes[-1].failure}. Its files are in "
             f"{study.runs[-1].folder}, and it ended:\n{outcomes[-1].message}"
         )
-    found = with_files(study, opened)
-    return replace(found, files=[*found.files, *failed])
+    study = with_files(study, opened)
+    files = [replace(file, is_simulated=True) for file in (*study.files, *failed)]
+    return replace(study, files=files)

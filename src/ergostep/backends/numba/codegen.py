@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Container, Iterator, Sequence
-from dataclasses import replace
 from textwrap import indent
 
 from ergostep.backends.numba import brownian
@@ -71,7 +70,13 @@ def advance(state, streams, noise, sums, faults, edges, blocks, step, decay):
 '''
 
 
-def generate(chain: Chain, *, decreasing: bool = False, coupled: bool = False) -> Kernel:
+def generate(
+    chain: Chain,
+    *,
+    decreasing: bool = False,
+    coupled: bool = False,
+    carried_steps: int = _CARRIED_STEPS,
+) -> Kernel:
     """A kernel that repeats the chain's step, and sums its accumulators before the state moves.
 
     With `decreasing`, the n-th step has the size step * n**-decay. If `coupled`, the Gaussians
@@ -85,11 +90,9 @@ def generate(chain: Chain, *, decreasing: bool = False, coupled: bool = False) -
     if coupled:
         return _written_out(chain, outputs, carry, decreasing, None)
     chunk = max(1, _CHUNK_ROWS // max(1, len(chain.draws)))
-    kernel = _written_out(chain, outputs, carry, decreasing, chunk)
-    if not carry or chunk >= _CARRIED_STEPS:
-        return kernel
-    longer = _written_out(chain, outputs, carry, decreasing, _CARRIED_STEPS)
-    return replace(longer, released_source=kernel.source)
+    if carry:
+        chunk = max(chunk, carried_steps)
+    return _written_out(chain, outputs, carry, decreasing, chunk)
 
 
 def _spaces(chain: Chain) -> list[Space]:

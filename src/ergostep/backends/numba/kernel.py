@@ -48,9 +48,7 @@ class Kernel:
     decreasing: bool = False
     """Whether its steps shrink."""
     mended: bool = False
-    """Whether release 0.2.0 compiled this chain wrongly."""
-    released_source: str | None = field(default=None, compare=False, repr=False)
-    """The same chain as release 0.1.0 wrote it, if that differs. Its samples are as good."""
+    """Whether it copies values to keep them from being overwritten. That marks its runs' names."""
 
     @cached_property
     def name(self) -> str:

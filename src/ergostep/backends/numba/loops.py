@@ -27,7 +27,7 @@ class Memory:
         self.rows = rows
         self.tables: dict[Table, int] = {}
         self.mended = False
-        """Whether a value was kept from being overwritten, which release 0.2.0 failed to do."""
+        """Whether a value was kept from being overwritten."""
         self._size = 0
 
     def allocate(self, length: int | None) -> Place:

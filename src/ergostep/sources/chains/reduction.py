@@ -1,19 +1,14 @@
-"""One run's shards, read as a stream and reduced to what the estimates need."""
+"""One run's shards, read as a stream and reduced to block sums in bounded memory."""
 
-import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
-from ergostep.analysis.average import Average, Theory, average
-from ergostep.analysis.derived import Integral, Samples, of_mean
-from ergostep.analysis.moments import Moments
+from ergostep.analysis.averages.moments import Moments
+from ergostep.analysis.sums import Accumulated, Blocks, Cells, Loss, Trace
+from ergostep.analysis.thresholds import LEAST_ACCEPTANCE, STUCK_MOVES
 from ergostep.schemes.chain import ACCEPTED, Chain
-from ergostep.schemes.key import MethodKey
 from ergostep.sources.chains.lattice import (
     COARSE,
     FINE,
@@ -24,161 +19,131 @@ from ergostep.sources.chains.lattice import (
 )
 from ergostep.sources.chains.run import Run
 from ergostep.sources.chains.shard import Shard
-from ergostep.sources.chains.simulation import Simulation
 from ergostep.status import OK, Cause, Status
-from ergostep.storage.records import AverageRow
-
-_LEAST_ACCEPTANCE = 0.05
-
-
-@dataclass
-class _Losses:
-    count: int = 0
-    unsolved: int = 0
-    first: float = math.inf
-    last: float = -math.inf
-
-    def add(self, faults: np.ndarray, step: float) -> None:
-        times = step * faults[faults[:, 0] > 0, 0]
-        self.count += len(times)
-        self.unsolved += int(faults[:, 1].sum())
-        self.first = float(times.min(initial=self.first))
-        self.last = float(times.max(initial=self.last))
-
-    def status(self, replicas: int) -> Status:
-        share = f"{self.count} of {replicas} replicas"
-        when = f"the first by time {self.first:.3g} and the last by {self.last:.3g}"
-        cause, what = Cause.DIVERGED, f"{share} blew up or stopped being finite"
-        if self.unsolved:
-            cause = Cause.SOLVE_FAILED
-            what = f"in {share} the implicit equation had no unique solution"
-        return Status(cause, f"{what}, {when}. Use a smaller step")
 
 
 class Reduction:
-    """One run's shards, taken in order of replica."""
-
     def __init__(
-        self, run: Run, replicas: int, shards: Iterable[Shard], jointly: bool = False
+        self, run: Run, chain: Chain, replicas: int, shards: Iterable[Shard], jointly: bool
     ) -> None:
         """If accumulators are to be used `jointly`, more replicas' blocks are kept."""
-        shards = iter(shards)
-        leading = next(shards)
-        self.run = run = replace(run, released=leading.released)
-        self.replicas, self.counts = replicas, np.diff(run.edges(FINE))
-        self._coarse_counts = np.diff(run.edges(COARSE))
-        self.moments = [Moments(self._coarse_counts) for _ in range(run.kernel.accumulators)]
-        self.losses, self.seconds, self.lane_steps = _Losses(), 0.0, 0.0
-        fine, self._states, self._burning = [], list[np.ndarray](), list[np.ndarray]()
-        self._coarse, self._series = list[np.ndarray](), list[np.ndarray]()
+        self.run = run
+        self.chain = chain
+        self.replicas = replicas
+        self.seconds = 0.0
+        self.lane_steps = 0
+        self.burn_steps = 0
+        self._jointly = jointly
+        self._counts = {lattice: np.diff(run.edges(lattice)) for lattice in (FINE, COARSE)}
+        self._moments = [Moments(self._counts[COARSE]) for _ in range(run.kernel.accumulators)]
+        self._faults: list[np.ndarray] = []
+        self._fine_parts: list[np.ndarray] = []
+        self._coarse_parts: list[np.ndarray] = []
+        self._burning: list[np.ndarray] = []
+        self._series: list[np.ndarray] = []
+        self._fine_states: list[np.ndarray] = []
+        self._coarse_states: list[np.ndarray] = []
         # All replicas' series are cut as the last one's is.
         last = min(replicas, SERIES_REPLICAS) - 1
-        self._unit, self._whole = (
-            series_lattice(last).unit(run.ticks),
-            lattice_of(last).whole(run.ticks),
-        )
-        for stored in itertools.chain([leading], shards):
-            self.seconds += stored.seconds
-            self.lane_steps += stored.lane_steps
+        self._series_unit = series_lattice(last).unit(run.ticks)
+        self._series_end = lattice_of(last).whole(run.ticks)
+        for shard in shards:
+            self.seconds += shard.seconds
+            self.lane_steps += shard.lane_steps
             # A shard may be left from a study with more replicas.
-            shard = stored.part(stored.first, min(stored.stop, replicas))
-            self.burn_steps, self.burn_in = shard.burn_steps, shard.burn_steps * run.step
-            self.losses.add(shard.faults, run.step)
-            if len(shard.fine):
-                fine.append(np.add.reduceat(shard.fine, FINE.starts(run.ticks), axis=2))
-            coarse = np.add.reduceat(shard.coarse, COARSE.starts(run.ticks), axis=2)
-            self._burning += [shard.burning] * bool(len(shard.burning))
-            self._states += [shard.fine_states, shard.coarse_states]
-            if jointly and shard.first < SERIES_REPLICAS:
-                self._coarse.append(coarse[: SERIES_REPLICAS - shard.first])
-                for k, cells in enumerate(shard.series, shard.first):
-                    whole = cells[:, : self._whole // series_lattice(k).unit(run.ticks)]
-                    self._series.append(coarsen(whole, self._whole // self._unit))
-            for k, moments in enumerate(self.moments):
-                moments.add(coarse[:, k])
-        self.fine = np.concatenate(fine)
+            self._add(shard.part(shard.first, min(shard.stop, replicas)))
+        self._fine = np.concatenate(self._fine_parts)
+        self.loss = self._loss(np.concatenate(self._faults))
 
-    @cached_property
-    def joint(self) -> tuple[np.ndarray, np.ndarray]:
-        """Nearly all replicas' sums, as [replica, accumulator, block], and the blocks' steps."""
-        if self.replicas == len(self.fine):
-            return self.fine, self.counts
-        return np.concatenate(self._coarse), self._coarse_counts
+    def _add(self, shard: Shard) -> None:
+        ticks = self.run.ticks
+        self.burn_steps = shard.burn_steps
+        self._faults.append(shard.faults[shard.faults.any(axis=1)])
+        self._fine_states.append(shard.fine_states)
+        self._coarse_states.append(shard.coarse_states)
+        if len(shard.fine):
+            self._fine_parts.append(np.add.reduceat(shard.fine, FINE.starts(ticks), axis=2))
+        if len(shard.burning):
+            self._burning.append(shard.burning)
+        coarse = np.add.reduceat(shard.coarse, COARSE.starts(ticks), axis=2)
+        for place, moments in enumerate(self._moments):
+            moments.add(coarse[:, place])
+        if self._jointly and shard.first < SERIES_REPLICAS:
+            self._coarse_parts.append(coarse[: SERIES_REPLICAS - shard.first])
+            for replica, cells in enumerate(shard.series, shard.first):
+                whole = cells[:, : self._series_end // series_lattice(replica).unit(ticks)]
+                self._series.append(coarsen(whole, self._series_end // self._series_unit))
 
-    def samples(self, accumulator: int, integral: Integral | None = None) -> Samples:
-        sums, counts = self.joint
-        if integral is None:
-            more = self.replicas > len(sums)
-            return of_mean(
-                sums[:, accumulator],
-                counts,
-                self.moments[accumulator].mean().mean if more else None,
+    def _loss(self, faults: np.ndarray) -> Loss | None:
+        times = self.run.step * faults[faults[:, 0] > 0, 0]
+        if not len(times):
+            return None
+        first, last = float(times.min()), float(times.max())
+        share = f"{len(times)} of {self.replicas} replicas"
+        if faults[:, 1].any():
+            cause = Cause.SOLVE_FAILED
+            what = f"in {share} the implicit equation had no unique solution"
+        else:
+            cause = Cause.DIVERGED
+            what = f"{share} blew up or stopped being finite"
+        when = f"the first by time {first:.3g} and the last by {last:.3g}"
+        return Loss(len(times), Status(cause, f"{what}, {when}. Use a smaller step"), first, last)
+
+    def accumulators(self) -> dict[str, Accumulated]:
+        uses_coarse = self._jointly and self.replicas > len(self._fine)
+        lattice = COARSE if uses_coarse else FINE
+        joint = np.concatenate(self._coarse_parts) if uses_coarse else self._fine
+        burning = np.concatenate(self._burning) if self._burning and self.burn_steps else None
+        first_ticks = lattice.starts(self.run.ticks) * lattice.unit(self.run.ticks)
+        places = {name: self.chain.place(name) for name in self.chain.accumulators}
+        return {
+            name: Accumulated(
+                fine=Blocks(self._fine[:, place], self._counts[FINE]),
+                joint=Blocks(joint[:, place], self._counts[lattice]),
+                trace=self._trace(place, burning),
+                moments=self._moments[place],
+                cells=self._cells(place, first_ticks),
             )
-        series = np.array([rows[self.run.series.index(accumulator)] for rows in self._series])
-        run, lattice = self.run, FINE if self.replicas == len(self.fine) else COARSE
-        steps = np.diff(run.steps_at(np.arange(0, self._whole + 1, self._unit)))
-        starts = lattice.starts(run.ticks) * (lattice.unit(run.ticks) // self._unit)
-        found = integral.samples(series, steps, run.step, starts)
-        # The series lacks the cell that the run's end cut short.
-        return replace(found, centred=found.centred * (counts.sum() / steps.sum()))
+            for name, place in places.items()
+        }
 
-    def course(self, accumulator: int) -> tuple[np.ndarray, np.ndarray, int]:
-        """Block means over the first replicas, their edges in time, and how many are the
-        burn-in."""
-        sums, counts, start = self.fine[:, accumulator].mean(axis=0), self.counts, self.burn_steps
-        if self._burning and self.burn_steps:
-            sums = np.append(np.concatenate(self._burning)[:, accumulator].mean(axis=0), sums)
-            counts, start = np.append(np.diff(self.run.burn_edges(start)), counts), 0
-        edges = np.cumsum([start, *counts]) * self.run.step
-        return sums / counts, edges, len(counts) - len(self.counts)
+    def _cells(self, place: int, first_ticks: np.ndarray) -> Cells | None:
+        if place not in self.run.series:
+            return None
+        sums = np.array([rows[self.run.series.index(place)] for rows in self._series])
+        edges = self.run.steps_at(np.arange(0, self._series_end + 1, self._series_unit))
+        return Cells(sums, np.diff(edges), first_ticks // self._series_unit)
 
-    def states(self, cache: Path | None) -> np.ndarray:
-        """States along the paths, indexed [row of the kernel, state].
+    def _trace(self, place: int, burning: np.ndarray | None) -> Trace:
+        """Over the first replicas."""
+        sums = self._fine[:, place].mean(axis=0)
+        counts = self._counts[FINE]
+        start = self.burn_steps
+        if burning is not None:
+            sums = np.append(burning[:, place].mean(axis=0), sums)
+            counts = np.append(np.diff(self.run.burn_edges(self.burn_steps)), counts)
+            start = 0
+        edges = np.cumsum(np.append(start, counts)) * self.run.step
+        return Trace(sums / counts, edges, len(counts) - len(self._counts[FINE]))
 
-        Shards of format 1 kept none, so then about a second's worth of the run is replayed.
-        """
-        # Fine ones first, in an order that does not depend on the shards.
-        arrays = [a for a in (*self._states[::2], *self._states[1::2]) if a.size]
-        if not arrays:
-            replicas, run = min(self.replicas, 64), self.run
-            length = min(run.length, math.ceil(1 / (64 * run.kernel.seconds)))
-            burn = min(self.burn_steps, length)
-            shard = Simulation(
-                replace(run, length=length, released=False), 0, replicas, burn, cache
-            ).finish()
-            arrays = [shard.fine_states, shard.coarse_states]
+    def states(self) -> np.ndarray:
+        """Indexed [row of the kernel, state], in an order that does not depend on the shards."""
+        arrays = [array for array in (*self._fine_states, *self._coarse_states) if array.size]
         states = np.hstack([np.hstack(list(array)) for array in arrays])
         return states[:, np.isfinite(states).all(axis=0)]
 
-    def row(self, key: MethodKey, observable: str) -> AverageRow:
-        """All but the estimate."""
-        run, losses = self.run, self.losses
-        return AverageRow(
-            method=key,
-            step=run.step,
-            observable=observable,
-            time=run.length * run.step,
-            burn_in=self.burn_in,
-            replicas=self.replicas,
-            lost_replicas=losses.count,
-            first_lost_time=losses.first,
-            last_lost_time=losses.last,
-            status=losses.status(self.replicas) if losses.count else OK,
-        )
-
-    def acceptance(self, chain: Chain) -> tuple[float, Status]:
+    def acceptance(self) -> tuple[float, Status]:
         """The share of moves that were accepted, and whether the paths can be trusted with that."""
-        if not chain.accepted or self.losses.count:
+        if not self.chain.accepted or self.loss:
             return math.nan, OK
-        accepted = self.fine[:, chain.place(ACCEPTED)]
+        accepted = self._fine[:, self.chain.place(ACCEPTED)]
         rate = float(accepted.sum() / (len(accepted) * self.run.length))
-        if rate < _LEAST_ACCEPTANCE:
-            text = (
-                f"{100 * rate:.2g}% of the moves are accepted. Use a smaller step, or another start"
+        if rate < LEAST_ACCEPTANCE:
+            text = f"{100 * rate:.2g}% of the moves are accepted"
+            return rate, Status(
+                Cause.RARELY_ACCEPTS, f"{text}. Use a smaller step, or another start"
             )
-            return rate, Status(Cause.RARELY_ACCEPTS, text)
-        # A path that stands still for a sixteenth of the run is stuck where the step is too large.
-        stuck = (coarsen(accepted) == 0) & (rate * coarsen(self.counts) > 50)
+        stuck = (coarsen(accepted) == 0) & (rate * coarsen(self._counts[FINE]) > STUCK_MOVES)
         if count := int(stuck.any(axis=1).sum()):
             text = (
                 f"{count} of {len(accepted)} replicas accepted no move for a sixteenth of the run "
@@ -186,9 +151,3 @@ class Reduction:
             )
             return rate, Status(Cause.RARELY_ACCEPTS, text)
         return rate, OK
-
-    def average(self, accumulator: int, theory: Theory | None) -> Average:
-        sums = np.ascontiguousarray(self.fine[:, accumulator])
-        return average(
-            sums, self.counts, self.run.step, self.burn_in, theory, self.moments[accumulator]
-        )

@@ -11,7 +11,7 @@ import numpy as np
 from ergostep.backends.numba.brownian import BrownianPath
 from ergostep.backends.numba.kernel import Kernel, batches
 from ergostep.files import digest
-from ergostep.sources.chains.lattice import Lattice, block_edges, coarsen, edges_of
+from ergostep.sources.chains.lattice import Lattice, coarsen, edges_of
 
 NUMERICS = 2
 """The version of all that turns a run's mathematics into its bits: the generated arithmetic, the
@@ -47,29 +47,13 @@ class Run:
     """The run whose draws this one shares, and so whose burn-in it takes."""
     path: BrownianPath | None = None
     """If it is one of a coupled ladder."""
-    released: bool = False
-    """Whether release 0.1.0 began it. That cut a run into equal blocks, which are then its
-    ticks."""
 
     @cached_property
     def lineage(self) -> str:
-        """A digest of all but its length, as mathematics, which no edit to ergostep changes.
-
-        A chain that release 0.2.0 miscompiled is marked, so that its old shards are not used.
-        """
-        return self._lineage(marked=True)
-
-    @property
-    def unmarked_lineage(self) -> str:
-        """What release 0.2.0 called it."""
-        return self._lineage(marked=False)
-
-    def _lineage(self, *, marked: bool) -> str:
-        chain = self.kernel.chain
-        if marked and self.kernel.mended:
-            chain += " mended"
+        """A digest of all but its length, as mathematics, which no edit to ergostep changes."""
+        chain = f"{self.kernel.chain} mended" if self.kernel.mended else self.kernel.chain
         path = self.path and (self.path.key, self.path.ratios)
-        more = self.period, self.series, self.lead and self.lead._lineage(marked=marked), path
+        more = self.period, self.series, self.lead and self.lead.lineage, path
         return digest(chain, self.start, self.stream, self.step, self.burn, *more)
 
     @property
@@ -90,15 +74,11 @@ class Run:
         """In strides."""
         return self.period / (self.step * self.stride) if self.period else 1.0
 
-    @cached_property
+    @property
     def ticks(self) -> int:
-        if self.released:
-            return len(block_edges(self.length)) - 1
         return max(1, round(self.length // self.stride / self._tick))
 
     def steps_at(self, ticks: np.ndarray) -> np.ndarray:
-        if self.released:
-            return block_edges(self.length)[ticks]
         strides = np.floor(ticks * self._tick + 0.5).astype(np.int64) if self.period else ticks
         return strides * self.stride
 
@@ -108,17 +88,14 @@ class Run:
         return self.steps_at(np.append(starts, self.ticks))
 
     def burn_edges(self, steps: int) -> np.ndarray:
-        if self.released:
-            return edges_of(steps, min(1024, steps // 4096 + 1))
         strides = steps // self.stride
         return edges_of(strides, min(max(strides // 8, 1), 16)) * self.stride
 
     @property
     def seconds(self) -> float:
         """A rough time for each replica."""
-        return (
-            self.length + (self.burn if isinstance(self.burn, int) else 0)
-        ) * self.kernel.seconds
+        burn_steps = self.burn if isinstance(self.burn, int) else 0
+        return (self.length + burn_steps) * self.kernel.seconds
 
     def lasting(self, time: float) -> "Run":
         """The same run for about this time: whole periods, and whole strides."""

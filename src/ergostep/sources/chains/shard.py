@@ -6,9 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ergostep.sources.chains.lattice import COARSE_BLOCKS
+from ergostep.sources.chains.run import Run
+
+# A shard of this many doubles is small next to a job's libraries.
+_MOST_VALUES = 4_000_000
+
 
 def _none() -> np.ndarray:
-    """For the arrays that format 1 lacks."""
     return np.empty((0, 0, 0))
 
 
@@ -30,8 +35,6 @@ class Shard:
     """Processor time spent in the kernel."""
     lane_steps: int = 0
     """The steps taken in that time, counting lanes that held no replica."""
-    released: bool = True
-    """As `Run.released`."""
     burning: np.ndarray = field(default_factory=_none)
     """Sums over the blocks of the burn-in, to show."""
     fine_states: np.ndarray = field(default_factory=_none)
@@ -48,10 +51,8 @@ class Shard:
         return self.first + len(self.faults)
 
     def part(self, first: int, stop: int) -> "Shard":
-        rows, share = (
-            slice(first - self.first, stop - self.first),
-            (stop - first) / len(self.faults),
-        )
+        rows = slice(first - self.first, stop - self.first)
+        share = (stop - first) / len(self.faults)
         return replace(
             self,
             first=first,
@@ -67,16 +68,23 @@ class Shard:
         return {name: getattr(self, name) for name in ARRAYS} | {"series": series, "sizes": sizes}
 
     def numbers(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in (*ARRAYS, "series")}
+        return {name: getattr(self, name) for name in _NUMBERS}
 
     @classmethod
     def of(cls, numbers: dict[str, Any], arrays: dict[str, Any]) -> "Shard":
-        series, sizes = arrays.pop("series", None), arrays.pop("sizes", [])
+        series = arrays.pop("series", None)
+        sizes = arrays.pop("sizes", [])
         parts = np.split(series[0], np.cumsum(sizes)[:-1], axis=1) if len(sizes) else []
-        return cls(**numbers, **arrays, series=parts)
+        return cls(**{name: numbers[name] for name in _NUMBERS}, **arrays, series=parts)
 
 
 ARRAYS = tuple(f.name for f in fields(Shard) if f.type is np.ndarray)
+_NUMBERS = tuple(f.name for f in fields(Shard) if f.type in (int, float))
+
+
+def most_replicas(run: Run) -> int:
+    """In one shard."""
+    return _MOST_VALUES // (2 * COARSE_BLOCKS * run.kernel.accumulators + run.kernel.dimension)
 
 
 def joined(parts: Sequence[Shard]) -> Shard:

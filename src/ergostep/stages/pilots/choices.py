@@ -1,73 +1,92 @@
-"""What must be simulated before a study's jobs are known. It is kept in `work/pilots/`."""
+"""What pilots decide before a study's jobs are known, and the rounds of one that plans itself."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ergostep.files import digest, read_record, write_record
 from ergostep.study.load import data_files, resolve
 from ergostep.study.runs import unsolved
-from ergostep.study.study import ModelStudy, Plan, StudyFile
+from ergostep.study.settings import Settings
+from ergostep.study.study import ModelStudy, Study
+
+if TYPE_CHECKING:
+    from ergostep.storage.tables import Folder
 
 _VERSION = 1
 """Raise it when a stored choice would come to mean something else."""
+_FIT_DEPENDS_ON = {"model", "observables", "schemes", "start", "seed", "reference", "histograms"}
+
+Round = Sequence[tuple[Study, "Folder"]]
+"""Studies whose tables are finished, each with their folder."""
 
 
-def needs_pilot(study: object) -> bool:
-    return isinstance(study, ModelStudy) and (study.plans_itself or bool(unsolved(study)))
-
-
-def record_of(study: ModelStudy, work: Path) -> Path:
-    """More time, more replicas or a finer step keep a fit, and so the runs that were made with
-    it."""
-    spec = study.written
-    settings = spec.model_dump(exclude={"sweep", "claims"})
-    if not study.plans_itself:
-        settings = spec.model_dump(
-            include={"model", "observables", "schemes", "start", "seed", "reference", "histograms"}
-        )
-        settings["step"] = study.steps[0]
+def pilot_name(study: Study) -> str | None:
+    """None if it needs no pilot. More time, more replicas or a finer step keep a fit, and so the
+    runs that were made with it."""
+    if not (isinstance(study, ModelStudy) and (study.plans_itself or unsolved(study))):
+        return None
+    if study.plans_itself:
+        keys = study.written.model_dump(exclude={"sweep", "claims"})
+    else:
+        keys = study.written.model_dump(include=_FIT_DEPENDS_ON) | {"step": study.steps[0]}
     means = study.couple, study.control_variates
-    return work / "pilots" / f"{digest(settings, means, data_files(study.file), _VERSION)}.json"
+    return digest(keys, means, data_files(study.settings), _VERSION)
 
 
-def piloted(
-    file: StudyFile, work: Path | None, say: Callable[[str], object] | None = lambda text: None
-) -> StudyFile:
-    """With its choices, from `work` if they are there. Without `say`, no pilot is run."""
-    study = resolve(file)
-    if not (isinstance(study, ModelStudy) and needs_pilot(study)):
-        return file
-    if (choices := read_record(record_of(study, work)) if work else None) is None:
-        if say is None:
-            return file
-        say(f"{file.name}: running a pilot.")
-        choices = _choices(study, work and work / "kernels")
-        if work:
-            write_record(record_of(study, work), choices)
-    return file.choosing(**choices)
+class Choices:
+    """What has been decided so far: in `work/pilots/`, or in memory if there is no `work`."""
 
+    def __init__(self, work: Path | None) -> None:
+        self.work = work
+        self._held: dict[str, Any] = {}
 
-def _choices(study: ModelStudy, cache: Path | None) -> dict[str, object]:
-    # They need SciPy, which is slow to load.
-    from ergostep.stages.pilots.fitting import fit_controls
-    from ergostep.stages.pilots.planning import first_plan, first_steps
+    def _get(self, name: str) -> dict[str, Any] | None:
+        if self.work is None:
+            return self._held.get(name)
+        return read_record(self.work / "pilots" / f"{name}.json")
 
-    if not study.plans_itself:
-        return {"fits": fit_controls(study, study.steps[0] / 2, cache)}
-    top, burn_in = first_steps(study, cache)
-    fits = fit_controls(study, (study.written.steps or [top])[0] / 2, cache)
-    return {
-        "fits": fits,
-        "plan": asdict(first_plan(study.choosing(fits=fits), top, burn_in, cache)),
-    }
+    def _put(self, name: str, choices: dict[str, Any]) -> None:
+        if self.work is None:
+            self._held[name] = choices
+        else:
+            write_record(self.work / "pilots" / f"{name}.json", choices)
 
+    def stored(self, settings: Settings) -> Settings:
+        """With the choices that have been made so far."""
+        name = pilot_name(resolve(settings))
+        choices = self._get(name) if name else None
+        return settings.choosing(**choices) if choices else settings
 
-def replanned(study: ModelStudy, plan: Plan, work: Path | None) -> StudyFile:
-    file = study.file.choosing(plan=asdict(plan))
-    if work:
-        choices = json.loads(file.choices)
-        choices.pop("written_out", None)  # That follows the stored runs, and not a pilot.
-        write_record(record_of(study, work), choices)
-    return file
+    def piloted(self, settings: Settings, say: Callable[[str], object] | None = None) -> Settings:
+        """With its choices, for which a pilot is run if need be."""
+        study = resolve(settings)
+        if (name := pilot_name(study)) and self._get(name) is None:
+            from ergostep.stages.pilots.planning import first_choices  # SciPy is slow to load.
+
+            if say:
+                say(f"{settings.name}: running a pilot.")
+            self._put(name, first_choices(study, self.work and self.work / "kernels"))
+        return self.stored(settings)
+
+    def plan_again(self, finished: Round) -> bool:
+        """Whether any of the studies has chosen to go on."""
+        goes_on = False
+        for study, folder in finished:
+            if study.plan and (name := pilot_name(study)):
+                from ergostep.stages.pilots.planning import next_plan
+
+                if plan := next_plan(study, folder):
+                    fits = json.loads(study.settings.choices).get("fits", {})
+                    self._put(name, {"fits": fits, "plan": asdict(plan)})
+                    goes_on = True
+        return goes_on
+
+    def in_rounds(self, run_round: Callable[[], Round]) -> Round:
+        """Until no study plans again. Returns the last round."""
+        finished = run_round()
+        while self.plan_again(finished):
+            finished = run_round()
+        return finished

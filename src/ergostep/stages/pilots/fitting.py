@@ -27,7 +27,11 @@ _Fit = dict[str, dict[str, float]]
 
 def fit_controls(study: ModelStudy, h: float, cache: Path | None) -> Fits:
     """`h` is a step of the study's size. A quantity whose fit does not pay has no terms."""
-    if study.model.dimension > _MOST_COORDINATES or not study.model.diffusion:
+    if (
+        not unsolved(study)
+        or study.model.dimension > _MOST_COORDINATES
+        or not study.model.diffusion
+    ):
         return {}
     # Each method has its own pilot, so that adding one leaves the others' fits and runs.
     return {m.key.label: _fit(study.seen_by(m.scheme), m, h, cache) for m in study.methods}
@@ -35,9 +39,9 @@ def fit_controls(study: ModelStudy, h: float, cache: Path | None) -> Fits:
 
 def _fit(study: ModelStudy, method: Method, h: float, cache: Path | None) -> _Fit:
     wanted = dict(list(unsolved(study).items())[:_MOST_QUANTITIES])
-    if not (wanted and (found := stable_trial(study, method, h, cache))):
+    if not (wanted and (stable := stable_trial(study, method, h, cache))):
         return {}
-    trial, burn, means, states = found
+    trial, burn, means, states = stable
     # Blocks of a quarter of the burn-in are nearly independent.
     plain = {name: means[trial.chain.place(name)].var() for name in wanted}
     values = study.model.at(list(wanted.values()), states[: study.model.dimension])

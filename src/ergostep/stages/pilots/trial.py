@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ergostep.study.runs import ladder_of
 from ergostep.study.study import ModelStudy
 
 _SECONDS, _FEWEST_STEPS, _MOST_STEPS = 1.0, 1024, 10**6
+# Each attempt quarters the step, so they cover seven powers of ten.
+_MOST_ATTEMPTS = 12
 
 
 @dataclass(frozen=True)
@@ -59,15 +62,23 @@ class Trial:
         return means, states
 
 
+class StableTrial(NamedTuple):
+    trial: Trial
+    burn_steps: int
+    means: np.ndarray
+    states: np.ndarray
+    """With `means`, a `Trial.sample` twice as long as the burn-in."""
+
+
 def stable_trial(
     study: ModelStudy, method: Method, h: float, cache: Path | None
-) -> tuple[Trial, int, np.ndarray, np.ndarray] | None:
-    """At h, or at a smaller step if that diverges. With its burn-in, and a sample twice as long."""
-    for _ in range(12):
+) -> StableTrial | None:
+    """At h, or at a smaller step if that diverges."""
+    for _ in range(_MOST_ATTEMPTS):
         trial = Trial.of(study, method, h, cache)
-        burn = trial.burn_steps()
-        means, states = trial.sample(burn, math.ceil(burn / 4), 8)
+        burn_steps = trial.burn_steps()
+        means, states = trial.sample(burn_steps, math.ceil(burn_steps / 4), 8)
         if np.isfinite(means).all():
-            return trial, burn, means, states
+            return StableTrial(trial, burn_steps, means, states)
         h /= 4
     return None

@@ -1,0 +1,198 @@
+"""The average of one observable over a run, and the reasons to distrust it.
+
+From the Poisson equation (Mattingly, Stuart and Tretyakov 2010, section 4.2), an average over the
+time T from x errs by (psi(X_T) - psi(x))/T plus a martingale. After a burn-in b, that gives
+
+    finite-time bias = -psi(x) exp(-gap b) (1 - exp(-gap T)) / T,
+    std_error^2 >= sigma2 (1 - (1 - exp(-gap T)) / (gap T)) / (T replicas),
+
+if all correlation lies in the slowest mode. A run is held to both, where they are known.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from ergostep.analysis import thresholds
+from ergostep.analysis.averages.blocks import (
+    Blocking,
+    Estimate,
+    blocking_curve,
+    choose_blocking,
+    deviations,
+)
+from ergostep.analysis.averages.moments import Moments
+from ergostep.analysis.averages.stationarity import carried_by_few, heavy_tail, is_spreading
+from ergostep.status import OK, Cause, Status, first_fault
+
+
+@dataclass(frozen=True)
+class Theory:
+    """What the reference knows about an observable, for a run with this burn-in and time."""
+
+    asymptotic_variance: float
+    gap: float
+    psi_start: float
+
+    def finite_time_bias(self, burn_in: float, time: float) -> float:
+        """-psi(start)/T, decayed at the rate of the gap. Exact for no burn-in and a long run."""
+        decay = math.exp(-self.gap * burn_in) * -math.expm1(-self.gap * time)
+        return -self.psi_start * decay / time
+
+    def std_error(self, time: float, replicas: int) -> float:
+        """At least this, in equilibrium: it is as if all correlation were in the slowest mode."""
+        x = self.gap * time
+        share = x / 2 if x < 1e-4 else 1 + math.expm1(-x) / x
+        return math.sqrt(max(self.asymptotic_variance, 0.0) * share / (time * replicas))
+
+
+@dataclass(frozen=True)
+class Average:
+    estimate: Estimate
+    status: Status = OK
+    curve: list[Blocking] = field(default_factory=list)
+    chosen: Blocking | None = None
+    finite_time_bias: float = math.nan
+    linear: np.ndarray | None = None
+    """Of a derived observable: the centred block sums whose mean is its error, to first order."""
+    covariances: list[float] | None = None
+    """In a coupled ladder: with the average at each step, from the largest down."""
+
+
+def average(
+    sums: np.ndarray,
+    counts: np.ndarray,
+    step: float,
+    burn_in: float = 0.0,
+    theory: Theory | None = None,
+    moments: Moments | None = None,
+    *,
+    has_variance: bool = False,
+) -> Average:
+    """From `sums`, indexed [replica, block]. `moments` covers all replicas, if there are more.
+
+    With `has_variance`, long tails are rare events, and do harm only if few of them were seen.
+    """
+    mean, centred = deviations(sums, counts)
+    curve = blocking_curve(sums, counts)
+    if not curve:
+        return Average(
+            Estimate(mean, math.nan, 1), Status(Cause.TOO_SHORT, "one step gives no error bar")
+        )
+    chosen, independent = choose_blocking(curve)
+    estimate = Estimate(mean, chosen.std_error, chosen.blocks - 1)
+    replicas = len(sums)
+    drifts = _drifts(centred, counts)
+    if moments is not None and moments.count > replicas:
+        estimate, replicas = moments.mean(), moments.count
+        drifts += moments.drifts()
+    time = step * float(counts.sum())
+    seen = max(
+        (d.mean for d in drifts if abs(d.mean) > d.half_width(1 - thresholds.FALSE_TRANSIENT)),
+        key=abs,
+        default=math.nan,
+    )
+    predicted = theory.finite_time_bias(burn_in, time) if theory else math.nan
+    bias = seen if math.isnan(predicted) or abs(seen) > 2 * abs(predicted) else predicted
+
+    status = OK
+    means = centred / counts
+    if not np.abs(means).max() > thresholds.ROUNDING * abs(mean):
+        return Average(Estimate(mean, math.nan, 1), Status(Cause.NEVER_VARIED))
+    if not estimate.std_error > thresholds.NO_SPREAD * np.abs(means).max():
+        text = "all long blocks have one mean, as for a periodic signal, so there is no error bar"
+        return Average(Estimate(mean, math.nan, 1), Status(Cause.NEVER_VARIED, text))
+    if (shape := heavy_tail(means)) and (not has_variance or carried_by_few(means)):
+        status = Status(
+            Cause.HEAVY_TAILS,
+            f"a few large values carry the average, with a tail index of about {1 / shape:.2g}. "
+            "Below 2 there is no variance, and below 1 no mean",
+        )
+    elif theory and _too_narrow(estimate, theory.std_error(time, replicas), theory.gap * time):
+        status = Status(
+            Cause.TOO_SHORT,
+            f"the model mixes in a time of {1 / theory.gap:.3g}, and the replicas have "
+            "not explored it. Run for a longer time",
+        )
+    elif abs(bias) > thresholds.TOLERATED_BIAS * estimate.std_error:
+        status = Status(
+            Cause.NOT_EQUILIBRATED,
+            f"the start biases the mean by about {bias:.1e}. Raise burn_in"
+            f"{_advice(theory, burn_in, bias / estimate.std_error)}",
+        )
+    elif not independent or (math.isnan(predicted) and burn_in < 2 * time and _unmixed(curve)):
+        status = Status(Cause.TOO_SHORT)
+    elif is_spreading(means):
+        status = Status(Cause.SPREADING)
+    return Average(estimate, status, curve, chosen, bias)
+
+
+def _advice(theory: Theory | None, burn_in: float, excess: float) -> str:
+    if theory is None or not math.isfinite(excess):
+        return ""
+    return f" to {burn_in + math.log(30 * abs(excess)) / theory.gap:.2g}"
+
+
+def _too_narrow(estimate: Estimate, expected: float, relaxations: float) -> bool:
+    """Whether a run too short to mix shows far less spread than equilibrium would."""
+    by_chance = math.sqrt(chdtri(estimate.freedom, 1 - thresholds.FALSE_ALARM) / estimate.freedom)
+    least = thresholds.LEAST_SPREAD * by_chance * expected
+    return relaxations < thresholds.MIXED_RELAXATIONS and not estimate.std_error >= least
+
+
+def _unmixed(curve: list[Blocking]) -> bool:
+    """Whether a replica's second half still remembers its first."""
+    halves = next((blocking for blocking in curve if blocking.per_replica == 2), None)
+    if halves is None or curve[-1].per_replica > 1:
+        return False
+    if halves.blocks >= 2 * thresholds.MANY_REPLICAS:
+        is_clear = halves.significance > thresholds.HALVES_SIGNIFICANCE
+        return is_clear and halves.correlation > thresholds.HALVES_CORRELATION
+    long_blocks = (blocking for blocking in curve if 8 <= blocking.per_replica <= 16)
+    return any(each.correlation > thresholds.LONG_BLOCKS_CORRELATION for each in long_blocks)
+
+
+def _drifts(centred: np.ndarray, counts: np.ndarray) -> list[Estimate]:
+    """How much the mean falls when the first block is dropped, for each block length.
+
+    Each is judged against the scatter of blocks in the second half, which a transient spares.
+    """
+    drifts = []
+    while len(counts) > 1:
+        means = centred / counts
+        late = means[:, len(counts) // 2 :]
+        if late.size >= 8:
+            share = float(counts[0] / counts.sum())
+            shorter = max(1.0, counts.mean() / counts[0])
+            error = float(late.std(ddof=1)) * math.sqrt(shorter / len(means) + 1 / late.size)
+            change = float(means[:, 0].mean() - late.mean())
+            # Short blocks are correlated, so that fewer are independent than it seems.
+            drifts.append(
+                Estimate(share * change, share * error, min(late.size - 1, 30 * len(means)))
+            )
+        centred, counts = centred[:, ::2] + centred[:, 1::2], counts[::2] + counts[1::2]
+    return drifts
+
+
+def pool(parts: Sequence[Average], times: Sequence[float]) -> Average:
+    """Separate trajectories of any lengths, each weighted by its time."""
+    if len(parts) == 1:
+        return parts[0]
+    weights = np.array(times) / sum(times)
+    means, errors, freedoms = np.array([astuple(part.estimate) for part in parts]).T
+    mean = float(weights @ means)
+    shares = (weights * errors) ** 2
+    status = first_fault(*(part.status for part in parts))
+    if not shares.min() > 0:
+        return Average(Estimate(mean, math.nan, 1), status)
+    estimate = Estimate(
+        mean, math.sqrt(shares.sum()), shares.sum() ** 2 / np.sum(shares**2 / freedoms)
+    )
+    scatter = weights @ (means - mean) ** 2 / (len(parts) - 1)
+    if scatter > fdtri(len(parts) - 1, estimate.freedom, 1 - thresholds.FALSE_ALARM) * shares.sum():
+        estimate = Estimate(mean, math.sqrt(scatter), len(parts) - 1)
+        status = Status(Cause.TOO_SHORT, "the files differ by more than their own error bars allow")
+    return Average(estimate, status, chosen=parts[0].chosen)

@@ -1,0 +1,148 @@
+"""The estimate of a formula F of means and integrals, by the delta method.
+
+Each atom k has block sums whose mean m_k estimates it. To first order, F errs as the average of
+
+    y = the sum over k of (dF/dm_k) (atom k's samples - m_k),
+
+so y is blocked as any observable is, which takes in the atoms' joint spread. The estimator's own
+bias, half of F's curvature times the covariance of the m_k, is of order 1/T and is subtracted.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ergostep.analysis.averages.average import Average, Theory, average
+from ergostep.analysis.averages.blocks import Estimate, deviations
+from ergostep.analysis.averages.spectrum import Filter, choose_filter, terms
+from ergostep.analysis.averages.stationarity import heavy_tail
+from ergostep.analysis.thresholds import POLE_CLEARANCE
+from ergostep.quantities.derived import Derived
+from ergostep.status import OK, Cause, Status, first_fault
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Of one atom."""
+
+    mean: float
+    centred: np.ndarray
+    """Block sums less their share of the mean, indexed [replica, block]."""
+    unseen: float = 0.0
+    """A relative error that the blocks do not show."""
+    least: float = 0.0
+    """The standard error that Gaussian data would give, where that is known."""
+    status: Status = OK
+
+
+def of_mean(sums: np.ndarray, counts: np.ndarray, mean: float | None = None) -> Samples:
+    """`mean` is that of all replicas, where there are more."""
+    of_these, centred = deviations(sums, counts)
+    return Samples(of_these if mean is None else mean, centred)
+
+
+class Integral:
+    """The integral of an autocovariance. The first series fixes the filter for all that follow."""
+
+    def __init__(self) -> None:
+        self.filter: Filter | None = None
+
+    def samples(
+        self, sums: np.ndarray, counts: np.ndarray, spacing: float, starts: np.ndarray
+    ) -> Samples:
+        """`spacing` is the time between values, and the blocks are merged from `starts` on."""
+        y = deviations(sums, counts)[1] / math.sqrt(counts.mean())
+        self.filter = fit = self.filter or choose_filter(y)
+        if fit is None:
+            cause = Cause.TOO_SHORT if y.any() else Cause.NEVER_VARIED
+            return Samples(math.nan, np.zeros((len(y), len(starts))), status=Status(cause))
+        # Each value stands for an equal share of the time, whatever its own number of steps.
+        products = terms(y, fit) * (spacing / 2)
+        value = float(products.mean())
+        centred = np.add.reduceat((products - value) * counts.mean(), starts, 1)
+        text = "the spectrum is not seen to level off at low frequencies. Run for a longer time"
+        status = OK if fit.resolved else Status(Cause.TOO_SHORT, text)
+        return Samples(value, centred, fit.scatter, fit.error * abs(value), status)
+
+
+def estimate(
+    derived: Derived,
+    atoms: Sequence[Samples],
+    counts: np.ndarray,
+    step: float,
+    burn_in: float,
+    theory: Theory | None = None,
+    share: float = 1.0,
+) -> Average:
+    """`share` is that of all replicas whose blocks are given."""
+    m = np.array([atom.mean for atom in atoms])
+    value = float(derived.value(m))
+    slopes = derived.slopes(m)
+    status = first_fault(*(atom.status for atom in atoms))
+    covariance = share * _covariance(atoms, counts)
+    if any(
+        not abs(size) > POLE_CLEARANCE * math.sqrt(abs(g @ covariance @ g))
+        for size, g in derived.poles(m)
+    ):
+        status = status if np.isnan(m).any() else Status(Cause.NEAR_ZERO)
+    if not np.isfinite([value, *slopes]).all():
+        return Average(
+            Estimate(math.nan, math.nan, 1), first_fault(status, Status(Cause.NEAR_ZERO))
+        )
+    y = np.sum([g * atom.centred for g, atom in zip(slopes, atoms, strict=True)], axis=0)
+    sizes = [np.abs(atom.centred / counts).max() + 1e-3 * abs(atom.mean) for atom in atoms]
+    if np.abs(y / counts).max() <= (rounding := 1e-11 * np.abs(slopes) @ sizes):
+        # The atoms' noise cancels, as it does in the response of a linear model.
+        error = math.hypot(rounding, derived.truncation(m))
+        return Average(Estimate(value, error, 30), status, finite_time_bias=0.0)
+
+    linear = not any(atom.least for atom in atoms)
+    # A sum of atoms has a variance if each has one.
+    light = not any(heavy_tail(atom.centred / counts) for atom in atoms)
+    blocked = average(y, counts, step, burn_in, theory, has_variance=light)
+    if not linear:
+        # Products of samples have long tails and no start of their own. Their means are tested.
+        blocked = replace(blocked, status=OK, finite_time_bias=math.nan)
+    error = blocked.estimate.std_error * math.sqrt(share)
+    freedom = blocked.estimate.freedom
+    if len(atoms) == 1 and not linear:
+        # The blocks' own error is rough, so it counts only by what it clearly adds.
+        gaussian = abs(slopes[0]) * atoms[0].least
+        error = max(gaussian, error / (1 + 1 / math.sqrt(freedom)))
+        freedom = max(freedom, 100)
+    unseen = max(atom.unseen for atom in atoms) * abs(value)
+    error = math.hypot(error, unseen, derived.truncation(m))
+    mean = value - (_curvature(derived, m, covariance) if status == OK else 0.0)
+    return replace(
+        blocked,
+        estimate=Estimate(mean, error, freedom),
+        status=first_fault(status, blocked.status),
+        linear=y,
+    )
+
+
+def _covariance(atoms: Sequence[Samples], counts: np.ndarray) -> np.ndarray:
+    """Of the atoms' means, from 32 long blocks or more."""
+    replicas = len(atoms[0].centred)
+    starts = np.unique(
+        np.linspace(0, len(counts), math.ceil(32 / replicas), endpoint=False).astype(int)
+    )
+    sums = np.array([np.add.reduceat(atom.centred, starts, 1).ravel() for atom in atoms])
+    return (
+        sums
+        @ sums.T
+        / float(replicas * counts.sum()) ** 2
+        * sums.shape[1]
+        / max(sums.shape[1] - 1, 1)
+    )
+
+
+def _curvature(derived: Derived, m: np.ndarray, covariance: np.ndarray) -> float:
+    """Half the trace of F's Hessian with the covariance, by differences along its axes."""
+    spreads = np.sqrt(np.diag(covariance)) + 1e-150
+    variances, axes = np.linalg.eigh(covariance / spreads / spreads[:, None])
+    moves = spreads[:, None] * axes * np.sqrt(np.maximum(variances, 0))
+    changes = derived.slopes(m[:, None] + moves) - derived.slopes(m[:, None] - moves)
+    return float(np.nan_to_num(np.sum(changes * moves) / 4))

@@ -1,0 +1,185 @@
+"""Every observable's average at one step, from block sums of any source."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ergostep.analysis.averages.average import Average, average, pool
+from ergostep.analysis.averages.blocks import NO_ESTIMATE
+from ergostep.analysis.averages.coupled import Level
+from ergostep.analysis.averages.derived import Integral, Samples, estimate, of_mean
+from ergostep.analysis.averages.histogram import Bin, bins_of, empty_bins, pool_bins, with_fault
+from ergostep.analysis.averages.verdict import Evidence, judge
+from ergostep.analysis.sums import Accumulated, BlockSums, Loss, Trace
+from ergostep.quantities.derived import Atom, Derived
+from ergostep.quantities.histogram import Histogram
+from ergostep.status import OK, Cause, Status, first_fault
+
+
+@dataclass(frozen=True)
+class Questions:
+    observables: Sequence[str]
+    """A plain one has an accumulator of its name."""
+    derived: Mapping[str, Derived] = field(default_factory=dict)
+    histograms: Sequence[Histogram] = ()
+
+
+@dataclass
+class Step:
+    """What the samples at one step show. The mappings go by observable."""
+
+    replicas: int = 0
+    times: list[float] = field(default_factory=list)
+    """Of a replica in each of the source's parts."""
+    burn_in: float = 0.0
+    spacing: float = math.nan
+    loss: Loss | None = None
+    notes: list[str] = field(default_factory=list)
+    averages: dict[str, Average] = field(default_factory=dict)
+    of_first_part: dict[str, Average] = field(default_factory=dict)
+    """Before pooling or coupling, and so with their blocking curves."""
+    traces: dict[str, Trace] = field(default_factory=dict)
+    levels: dict[str, Level] = field(default_factory=dict)
+    """What a coupled ladder needs, of those observables whose blocks vary."""
+    bins: dict[str, list[Bin]] = field(default_factory=dict)
+    cuts: set[Status] = field(default_factory=set)
+    """The faults that spoil a mean and spare its histogram."""
+
+    def histogram(self, observable: str) -> list[Bin]:
+        status = self.averages[observable].status
+        return with_fault(self.bins[observable], OK if status in self.cuts else status)
+
+    def note(self, sums: BlockSums) -> None:
+        if not self.times:
+            self.spacing = sums.spacing
+        self.replicas += sums.replicas
+        self.times.append(sums.time)
+        self.burn_in = max(self.burn_in, sums.burn_in)
+        self.notes += sums.notes
+        if sums.loss and self.loss:
+            self.loss = replace(self.loss, count=self.loss.count + sums.loss.count)
+        self.loss = self.loss or sums.loss
+        if accumulators := sums.accumulators.get(()):
+            self.traces = self.traces or {name: each.trace for name, each in accumulators.items()}
+            self.cuts |= {each.cut for each in accumulators.values()}
+
+
+def analyse_step(
+    parts: Iterable[BlockSums],
+    questions: Questions,
+    evidence: Mapping[str, Evidence] | None = None,
+    *,
+    coupled: bool = False,
+) -> Step:
+    """The parts are independent, and only one is held at a time. If one has a loss, there is no
+    average, since the survivors are no fair sample."""
+    step = Step()
+    averages: list[dict[str, Average]] = []
+    histograms: dict[str, list[list[Bin]]] = defaultdict(list)
+    for sums in parts:
+        step.note(sums)
+        if step.loss:
+            continue
+        part = _Part(sums, questions, evidence or {})
+        averages.append({name: part.average(name) for name in questions.observables})
+        for histogram in questions.histograms:
+            histograms[histogram.observable].append(list(bins_of(histogram, sums)))
+        if coupled:
+            step.levels = part.levels(averages[-1])
+    if step.loss:
+        nothing = Average(NO_ESTIMATE, step.loss.status)
+        step.averages = dict.fromkeys(questions.observables, nothing)
+        step.bins = {each.observable: empty_bins(each) for each in questions.histograms}
+        return step
+    step.of_first_part = averages[0]
+    for name in questions.observables:
+        step.averages[name] = pool([of_part[name] for of_part in averages], step.times)
+    step.bins = {name: pool_bins(bins, step.times) for name, bins in histograms.items()}
+    return step
+
+
+class _Part:
+    def __init__(
+        self, sums: BlockSums, questions: Questions, evidence: Mapping[str, Evidence]
+    ) -> None:
+        self.sums = sums
+        self.derived = questions.derived
+        self.evidence = defaultdict(Evidence, evidence)
+        self._averages: dict[str, Average] = {}
+        self._integrals: dict[str, Integral] = defaultdict(Integral)
+
+    def average(self, name: str) -> Average:
+        if name not in self._averages:
+            find = self._of_formula if name in self.derived else self._plain
+            self._averages[name] = find(name)
+        return self._averages[name]
+
+    def _plain(self, name: str) -> Average:
+        accumulated = self.sums.accumulators[()][name]
+        if accumulated.fault.cause is Cause.NOT_FINITE:
+            return Average(NO_ESTIMATE, accumulated.fault)
+        evidence = self.evidence[name]
+        plain = average(
+            np.ascontiguousarray(accumulated.fine.sums),
+            accumulated.fine.counts,
+            self.sums.spacing,
+            self.sums.burn_in,
+            evidence.theory,
+            accumulated.moments,
+        )
+        trend = OK if plain.status == OK else accumulated.trend
+        status = first_fault(accumulated.fault, accumulated.cut, trend, plain.status)
+        return judge(replace(plain, status=status), evidence)
+
+    def _of_formula(self, name: str) -> Average:
+        """It has the faults of its atoms at the study's own parameters."""
+        derived, sums = self.derived[name], self.sums
+        atoms = list(derived.atoms.values())
+        faults = [self.average(atom.name).status for atom in atoms]
+        fault = first_fault(*faults, sums.uneven if derived.dynamic else OK)
+        if fault.cause is Cause.NOT_FINITE:
+            return Average(NO_ESTIMATE, fault)
+        joint = sums.accumulators[()][atoms[0].name].joint
+        has_integrals = any(atom.integral for atom in atoms)
+        combined = estimate(
+            derived,
+            [self._samples(atom) for atom in atoms],
+            joint.counts,
+            sums.spacing,
+            sums.burn_in,
+            self.evidence[name].theory,
+            share=1.0 if has_integrals else len(joint.sums) / sums.replicas,
+        )
+        return replace(combined, status=first_fault(fault, combined.status))
+
+    def _samples(self, atom: Atom) -> Samples:
+        accumulated = self.sums.accumulators[atom.shift][atom.name]
+        if not atom.integral:
+            return self._of_mean(accumulated)
+        cells = accumulated.cells
+        assert cells, "a source keeps the cells of each accumulator that is integrated"
+        integral = self._integrals[atom.name]
+        samples = integral.samples(cells.sums, cells.counts, self.sums.spacing, cells.starts)
+        # The cells may lack the one that the run's end cut short.
+        stretch = accumulated.joint.counts.sum() / cells.counts.sum()
+        return replace(samples, centred=samples.centred * stretch)
+
+    def _of_mean(self, accumulated: Accumulated) -> Samples:
+        joint, moments = accumulated.joint, accumulated.moments
+        if moments and self.sums.replicas > len(joint.sums):
+            return of_mean(joint.sums, joint.counts, moments.mean().mean)
+        return of_mean(joint.sums, joint.counts)
+
+    def levels(self, averages: Mapping[str, Average]) -> dict[str, Level]:
+        accumulators = self.sums.accumulators[()]
+        counts = next(iter(accumulators.values())).joint.counts
+        levels = {}
+        for name, each in averages.items():
+            is_plain = name not in self.derived
+            centred = self._of_mean(accumulators[name]).centred if is_plain else each.linear
+            if centred is not None and each.chosen and each.estimate.std_error > 0:
+                levels[name] = Level.of(each.estimate, self.sums.replicas, centred, counts)
+        return levels

@@ -1,0 +1,87 @@
+"""The boundary: what a source gives, and all that the analysis takes of the samples."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ergostep.analysis.averages.moments import Moments
+from ergostep.quantities.derived import Shift
+from ergostep.status import OK, Status
+
+
+@dataclass(frozen=True)
+class Blocks:
+    sums: np.ndarray
+    """Indexed [replica, block]."""
+    counts: np.ndarray
+    """The samples in each block."""
+
+
+@dataclass(frozen=True)
+class Cells(Blocks):
+    """Blocks that are short enough to show a spectrum."""
+
+    starts: np.ndarray
+    """The first cell of each of the accumulator's `joint` blocks."""
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Block means along a run, to draw."""
+
+    means: np.ndarray
+    edges: np.ndarray
+    """In time."""
+    discarded: int
+    """How many of the first blocks are the burn-in."""
+
+
+@dataclass(frozen=True)
+class Accumulated:
+    """One accumulator's sums after the burn-in. Blocks come in a power of two."""
+
+    fine: Blocks
+    """Of the first replicas, or of all if they are few."""
+    joint: Blocks
+    """Of as many replicas as could be kept, for use together with other accumulators."""
+    trace: Trace
+    moments: Moments | None = None
+    """Of all replicas, where there may be more than were kept."""
+    cells: Cells | None = None
+    fault: Status = OK
+    """Why its values are no samples, if they are not."""
+    cut: Status = OK
+    """If it jumps at an angle's cut, which spoils its mean but not its histogram."""
+    trend: Status = OK
+    """A steady change, which is the better explanation if its average is flagged."""
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Replicas that blew up, between the times `first` and `last`."""
+
+    count: int
+    status: Status
+    first: float = math.nan
+    last: float = math.nan
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockSums:
+    """Of replicas with one length: those of a run, or the one in a file."""
+
+    replicas: int
+    time: float
+    """Of each replica, after the burn-in."""
+    burn_in: float
+    spacing: float
+    """The time between samples."""
+    accumulators: Mapping[Shift, Mapping[str, Accumulated]] = field(default_factory=dict)
+    """By name, at the study's parameters `()` and at any shifted ones. Empty after a loss."""
+    loss: Loss | None = None
+    uneven: Status = OK
+    """If the samples are not evenly spaced in time, which spoils whatever depends on the motion."""
+    notes: Sequence[str] = ()
+    """What else the source met on the way."""

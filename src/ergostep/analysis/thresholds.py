@@ -1,0 +1,99 @@
+"""The numbers that decide a status or an error bar.
+
+A *derived* one follows from its reason. A *tuned* one was set by trial. Each group names the script
+in `benchmarks/` that shows the effect of its tuned numbers: run it after any change. The priors of
+a regression stand beside its equations, in `extrapolate` and `order`.
+"""
+
+# ---- Blocks and the start (calibrate.py, estimators.py)
+
+MANY_REPLICAS = 32
+"""Derived: from here on Student's factor is within 5% of Gauss's, so each replica can be one block,
+and nothing need be assumed about correlations."""
+FEWEST_BLOCKS = 64
+"""Tuned: fewer uncorrelated blocks cannot show that they are uncorrelated."""
+WEAK_CORRELATION = 0.35
+"""Tuned: half as many will do, if blocks of half their length are correlated by less."""
+SIGNIFICANT_CORRELATION = 2
+"""Derived: two standard deviations, the usual 5% test."""
+FALSE_ALARM = 1e-3
+"""Derived: the chance allowed to a test that is made about once for each result."""
+FALSE_TRANSIENT = 1e-6
+"""Derived: the same for a transient, which is sought at a dozen block lengths of every average."""
+TOLERATED_BIAS = 0.5
+"""Derived: a bias of half a standard error lowers a 95% interval's coverage to 92%."""
+MIXED_RELAXATIONS = 10
+"""Tuned: a run of fewer relaxation times must show the spread that the reference predicts..."""
+LEAST_SPREAD = 0.6
+"""Tuned: ...or at least this share of it."""
+HALVES_CORRELATION, HALVES_SIGNIFICANCE = 0.2, 4
+"""Tuned: a replica remembers its start if its halves are correlated by this much, this clearly."""
+LONG_BLOCKS_CORRELATION = 0.6
+"""Tuned: the same with few replicas, for blocks of an eighth or a sixteenth of the run."""
+ROUNDING = 1e-14
+"""Derived: a sum of many doubles is good to about this share."""
+NO_SPREAD = 1e-12
+"""Derived: an error this small next to the blocks' own scatter is what rounding leaves of none."""
+
+# ---- Tails, spreading and trends (hunt.py)
+
+HEAVY_SHAPE = 0.5
+"""Derived: a Pareto law with a larger shape has no variance."""
+FAR_TAIL_SHAPE = 0.3
+"""Tuned: the very largest values must have this shape too, which a rare bounded event lacks."""
+LEAST_TAIL = 20
+"""Tuned: fewer values do not fix a tail's shape, or a variance."""
+SPREADING_POWER, SPREADING_SIGNIFICANCE = 0.15, 6
+"""Tuned: the spread grows if it rises as this power of the time (free diffusion has 0.5), by this
+many standard errors."""
+TREND_CORRELATION = 0.9
+"""Tuned: a straight line explains most of the spread."""
+RUNNING_MEAN_FALLS = 0.28, 0.65
+"""Derived: a running mean's late changes are 0.11 of its early ones and 0.38 of its middle ones,
+and a sample's are as large. These lie between."""
+
+# ---- Derived quantities (quantities.py, green_kubo.py)
+
+POLE_CLEARANCE = 5
+"""Derived: a denominator this many standard errors from zero has the other sign once in 10^6."""
+FEWEST_VISITS = 20
+"""Tuned: a histogram's bin with fewer independent visits has no Gaussian error."""
+FEWEST_FREQUENCIES = 12
+"""Tuned: periodogram values in the narrowest fit, counting every replica's."""
+FITS_AGREE = 1.5
+"""Tuned: fits of a spectrum within this many standard errors of each other lose no weight."""
+SCATTER_OF_ONE, SCATTER_OF_MANY = 0.5, 0.7
+"""Tuned: the share of the fits' scatter that joins the error, for one series and many replicas."""
+FALL_OF_ONE, FALL_OF_MANY = 1.5, 0.4
+"""Tuned: a spectrum has levelled off if its logarithm falls by less over the first three bins."""
+LARGEST_SPECTRAL_ERROR = 0.25
+"""Tuned: a larger relative error in an integral of an autocovariance is far from Gaussian."""
+
+# ---- Ladders (ladders.py, orders.py, safe_step.py)
+
+DISAGREEMENT = 1e-5
+"""Derived: the chance below which two of our numbers disagree. A study makes up to some hundreds of
+such comparisons, so under one sound study in a few hundred has a false alarm."""
+LARGEST_ORDER_ERROR = 0.6
+"""Tuned: with a larger standard error, neighbouring orders cannot be told apart."""
+IRREGULAR_MISFIT = 25
+"""Derived: a chi-square of five standard errors."""
+CLEARLY_NONZERO = 5
+"""Tuned: a solver's value must be this many times its estimated error."""
+RESOLVED_STEP, NEARLY_RESOLVED_STEP = 1, 4
+"""Derived: the smallest step times the fastest rate must be within the first, where the bias has
+its expansion. The third smallest, two halvings above, must be within the second."""
+FARTHEST_SAFE_STEP = 4
+"""Tuned: a safe step this many times below the smallest run would rest on the order alone."""
+
+# ---- Metropolis tests (metropolis.py)
+
+LEAST_ACCEPTANCE = 0.05
+"""Tuned: a chain that accepts less is run at far too large a step, and may be stuck in places."""
+STUCK_MOVES = 50
+"""Derived: a stretch in which this many accepted moves are due has none only if it is stuck."""
+
+# ---- Wells (hunt.py)
+
+EXPECTED_VISITS = 7
+"""Derived: a well in which this many states are due is missed by chance once in a thousand runs."""

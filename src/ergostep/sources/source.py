@@ -1,0 +1,50 @@
+"""What every source of samples offers."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ergostep.analysis.sums import BlockSums
+from ergostep.schemes.key import MethodKey
+from ergostep.sources.chains.run import Run
+from ergostep.status import Status
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Its fields are columns of the table `cost`."""
+
+    seconds: float
+    steps_per_second: float
+    acceptance: float
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Where the replicas went, to be held against their model."""
+
+    run: Run
+    states: np.ndarray
+    """Indexed [row of the kernel, state]."""
+    acceptance: Status
+
+
+@dataclass(frozen=True)
+class Rung:
+    """A method at one step."""
+
+    method: MethodKey
+    step: float
+    parts: Iterable[BlockSums]
+    """Independent of each other. They may be made one at a time, and read only once."""
+    is_coupled: bool = False
+    """Whether it shares its Brownian paths with the method's other steps."""
+    cost: Cost | None = None
+    paths: Paths | None = None
+
+
+class Source(Protocol):
+    def rungs(self) -> Iterator[Rung]:
+        """Method by method, each from its largest step down."""

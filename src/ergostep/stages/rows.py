@@ -1,0 +1,128 @@
+"""Between the analysis and the tables: its results as rows, and rows as its ladders."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.averages.step import Step
+from ergostep.analysis.averages.verdict import Evidence, Known
+from ergostep.analysis.ladders.ladder import Point
+from ergostep.analysis.ladders.limit import Limit
+from ergostep.schemes.key import MethodKey
+from ergostep.storage.records import AverageRow, BlockingRow, ExactRow, ExtrapolationRow, TraceRow
+from ergostep.storage.tables import Tables
+
+_MOST_NOTES = 6
+_TRACE_POINTS, _BURN_IN_POINTS = 160, 40
+# A burn-in of up to this many blocks is drawn as it is. A longer one is merged as the rest is.
+_SHORT_BURN_IN = 16
+
+Keys = Mapping[str, Any]
+"""A row's method, step and observable."""
+
+
+def _estimate_cells(estimate: Estimate, confidence: float) -> dict[str, Any]:
+    low, high = estimate.interval(confidence)
+    return {"mean": estimate.mean, "std_error": estimate.std_error, "ci_low": low, "ci_high": high}
+
+
+def average_row(keys: Keys, step: Step, evidence: Evidence, confidence: float) -> AverageRow:
+    average = step.averages[keys["observable"]]
+    return AverageRow(
+        **keys,
+        **_estimate_cells(average.estimate, confidence),
+        degrees_of_freedom=float(average.estimate.freedom),
+        time=math.fsum(step.times) / len(step.times),
+        burn_in=step.burn_in,
+        replicas=step.replicas,
+        block_time=average.chosen.length * step.spacing if average.chosen else math.nan,
+        finite_time_bias=average.finite_time_bias,
+        lost_replicas=step.loss.count if step.loss else 0,
+        first_lost_time=step.loss.first if step.loss else math.nan,
+        last_lost_time=step.loss.last if step.loss else math.nan,
+        fastest_rate=evidence.fastest_rate,
+        kink_power=evidence.kink_power,
+        covariances=average.covariances,
+        note="; ".join(list(dict.fromkeys(step.notes))[:_MOST_NOTES]) or None,
+        status=average.status,
+    )
+
+
+def blocking_rows(keys: Keys, step: Step) -> Iterator[BlockingRow]:
+    """Scaled to all replicas, where only the first ones kept fine blocks."""
+    if (average := step.of_first_part.get(keys["observable"])) is None:
+        return
+    chosen = average.chosen
+    scale = average.estimate.std_error / chosen.std_error if chosen and chosen.std_error else 1.0
+    for blocking in average.curve:
+        yield BlockingRow(
+            **keys,
+            block_time=blocking.length * step.spacing,
+            blocks=blocking.blocks,
+            std_error=scale * blocking.std_error,
+        )
+
+
+def trace_rows(keys: Keys, step: Step) -> Iterator[TraceRow]:
+    """With blocks merged until they are few enough to draw."""
+    if (trace := step.traces.get(keys["observable"])) is None:
+        return
+    stride = math.ceil((len(trace.means) - trace.discarded) / _TRACE_POINTS)
+    early_stride = 1
+    if trace.discarded > _SHORT_BURN_IN:
+        early_stride = max(stride, math.ceil(trace.discarded / _BURN_IN_POINTS))
+    starts = np.append(
+        np.arange(0, trace.discarded, early_stride),
+        np.arange(trace.discarded, len(trace.means), stride),
+    )
+    lengths = np.add.reduceat(np.diff(trace.edges), starts)
+    means = np.add.reduceat(trace.means * np.diff(trace.edges), starts) / lengths
+    times = trace.edges[starts] + lengths / 2
+    for start, time, mean in zip(starts.tolist(), times.tolist(), means.tolist(), strict=True):
+        yield TraceRow(**keys, time=time, mean=mean, discarded=start < trace.discarded)
+
+
+def limit_row(keys: Keys, limit: Limit, confidence: float) -> ExtrapolationRow:
+    notes = [f"step {each.step:g} left out: {each.status.cause.label}" for each in limit.left_out]
+    return ExtrapolationRow(
+        **keys,
+        **_estimate_cells(limit.estimate, confidence),
+        order=limit.order.value,
+        order_error=limit.order.error,
+        statistical_error=limit.statistical_error,
+        truncation_error=limit.truncation_error,
+        powers=limit.powers,
+        powers_source=limit.powers_source,
+        coefficients=limit.coefficients,
+        note="; ".join(notes) or None,
+        status=limit.status,
+    )
+
+
+def estimate_of(row: AverageRow) -> Estimate:
+    return Estimate(row.mean, row.std_error, row.degrees_of_freedom)
+
+
+def ladder_in(tables: Tables, method: MethodKey, observable: str) -> list[Point]:
+    averages = tables(AverageRow, method=method, observable=observable)
+    laws = {law.step: law for law in tables(ExactRow, method=method, observable=observable)}
+    steps = [row.step for row in averages]
+    points = []
+    for row in averages:
+        point = Point(
+            row.step,
+            estimate_of(row),
+            row.status,
+            dict(zip(steps, row.covariances, strict=True)) if row.covariances else None,
+            row.finite_time_bias,
+            row.fastest_rate,
+            row.kink_power,
+        )
+        if law := laws.get(row.step):
+            point = replace(point, exact=Known(law.mean, law.error), exact_bias=law.bias)
+        points.append(point)
+    return points

@@ -1,0 +1,92 @@
+"""A study's keys from Python objects. They are written down only for other processes."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ergostep import limits
+from ergostep.files import atomic
+from ergostep.study.data import HeldArray, anchor_files
+from ergostep.study.document import Document, Place, as_yaml, plain_text
+
+# A parameter with more values stays an array. One with fewer reads well as a list.
+_LISTED_VALUES = 1000
+
+
+class Held:
+    """A copy of the keys, in the form of a parsed file: scalars are text."""
+
+    def __init__(self, keys: Mapping[str, Any], origin: str, folder: Path) -> None:
+        """Paths start from `folder`."""
+        self._blank = Document(origin, "")
+        self._arrays: list[HeldArray] = []
+        self._size = 0
+        self._data = self._copied(keys, ())
+        anchor_files(self._data, folder)
+
+    def _copied(self, value: Any, place: Place) -> Any:
+        self._size += 1
+        if self._size > limits.YAML_VALUES or len(place) > limits.NESTING:
+            sizes = f"{limits.YAML_VALUES:,} values, nested {limits.NESTING} deep"
+            message = f"passes the limit of {sizes}. Give data as a NumPy array."
+            raise self._blank.error(place[:3], message)
+        is_parameter = len(place) == 3 and place[:2] == ("model", "parameters")
+        if is_parameter and isinstance(value, np.ndarray) and value.size > _LISTED_VALUES:
+            return self._array(value, place)
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        if isinstance(value, Mapping):
+            items = ((plain_text(str(key)), entry) for key, entry in value.items())
+            return {key: self._copied(entry, (*place, key)) for key, entry in items}
+        if isinstance(value, list | tuple):
+            return [self._copied(entry, (*place, i)) for i, entry in enumerate(value)]
+        if callable(value):
+            raise self._blank.error(place, "is a function. Give a formula as text: 'cos(x)'.")
+        if isinstance(value, bool):
+            return str(value).lower()
+        return None if value is None else plain_text(str(value))
+
+    def _array(self, given: np.ndarray, place: Place) -> HeldArray:
+        try:
+            values = np.array(given, float, order="C")
+        except (TypeError, ValueError):
+            raise self._blank.error(place, "must hold numbers alone.") from None
+        if values.ndim > 2 or values.size > limits.DATA_VALUES or not np.isfinite(values).all():
+            most = f"at most {limits.DATA_VALUES:,} finite numbers"
+            raise self._blank.error(place, f"must be a list or a matrix of {most}.")
+        signer = hashlib.blake2b(repr(values.shape).encode(), digest_size=8)
+        signer.update(values.data)
+        self._arrays.append(HeldArray.of(values, f"{signer.hexdigest()}.npy"))
+        return self._arrays[-1]
+
+    def document(self, origin: str) -> Document:
+        return Document(origin, "", self._data, dict.fromkeys(_places(self._data, ())))
+
+    def as_text(self, folder: Path) -> str:
+        """With the arrays as files in `folder`."""
+
+        def written(value: Any) -> Any:
+            if isinstance(value, HeldArray):
+                return value.model_dump(exclude_none=True) | {"file": str(folder / value.file)}
+            if isinstance(value, dict):
+                return {key: written(entry) for key, entry in value.items()}
+            return value
+
+        return as_yaml(written(self._data))
+
+    def save_arrays(self, folder: Path) -> None:
+        """One that is there is left, since a newer file would have its study solved again."""
+        for array in self._arrays:
+            if not (folder / array.file).exists():
+                with atomic(folder / array.file) as scratch, scratch.open("wb") as file:
+                    np.save(file, array.values)
+
+
+def _places(value: Any, place: Place) -> Iterator[Place]:
+    if isinstance(value, dict | list):
+        for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
+            yield (*place, key)
+            yield from _places(entry, (*place, key))
