@@ -79,8 +79,14 @@ def test_extrapolation_covers_truncation_as_well_as_noise(error):
 
 
 def test_observed_order():
-    order = observed_order(STEPS, noisy(STEPS**1.5, 1e-3, 0))
-    assert abs(order.value - 1.5) < 2 * order.error < 0.6
-    lost = observed_order(STEPS, noisy(1e-4 * STEPS, 1e-3, 0))
-    assert math.isnan(lost.value)
-    assert lost.status.cause is Cause.BIAS_LOST
+    orders = [observed_order(STEPS, noisy(STEPS**1.5, 1e-3, seed)) for seed in range(60)]
+    given = [order for order in orders if order.status == OK]
+    assert np.median([order.error for order in given]) < 0.3
+    assert sum(abs(order.value - 1.5) < 2 * order.error for order in given) >= 54
+
+
+def test_a_bias_in_the_noise_has_no_order():
+    orders = [observed_order(STEPS, noisy(1e-4 * STEPS, 1e-3, seed)) for seed in range(60)]
+    lost = [order for order in orders if order.status.cause is Cause.BIAS_LOST]
+    assert len(lost) >= 58
+    assert all(math.isnan(order.value) for order in lost)

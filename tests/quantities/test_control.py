@@ -40,4 +40,4 @@ def test_an_exact_control_variate_is_not_taken_for_a_stuck_run(tables_of):
         ExtrapolationRow
     )
     assert limit.status.trusted
-    assert limit.ci_low < 1e6 < limit.ci_high < 1e6 + 1e-6
+    assert abs(limit.mean - 1e6) < 4 * limit.std_error < 2e-6

@@ -33,9 +33,9 @@ def test_the_interval_ends_within_the_tolerance(changes):
     limit, results = limit_of(ALONE | changes)
     assert abs(limit.mean - TRUTH) < 4 * limit.std_error
     assert limit.ci_high - limit.mean <= results.table("safe_step")["tolerance"][0]
-    assert (
-        results.table("averages")["step"].tolist() == changes.get("steps") or "steps" not in changes
-    )
+    steps = results.table("averages")["step"].tolist()
+    halved = [steps[0] / 2**k for k in range(max(len(steps), 4))]
+    assert steps == changes.get("steps", halved)
 
 
 def test_the_coarse_steps_get_most_of_the_replicas():

@@ -72,4 +72,4 @@ def test_a_solve_that_fails_is_reported(tables_of):
 def test_a_chain_of_64_rotors(tables_of):
     (answer,) = answers(tables_of(settings_of("rotors")))
     assert answer.trusted
-    assert answer.row.ci_low < iv(1, 1) / iv(0, 1) < answer.row.ci_high < answer.row.ci_low + 0.01
+    assert abs(answer.row.mean - iv(1, 1) / iv(0, 1)) < 4 * answer.row.std_error < 0.01

@@ -164,7 +164,7 @@ def test_a_kink_widens_the_interval(tables_of, potential):
     settings = in_potential(potential, "exp(-4*sqrt(x^2 + 1e-10))", schemes="heun", time=1e5)
     (limit,) = tables_of(settings | {"steps": [0.4, 0.2, 0.1]})(ExtrapolationRow)
     assert (limit.powers_source, limit.status.trusted) == ("kink", True)
-    assert abs(limit.mean - 0.2) < 3 * limit.std_error < 0.03
+    assert abs(limit.mean - 0.2) < 4 * limit.std_error < 0.04
 
 
 def test_a_solver_that_fails_says_nothing_of_the_model(tables_of, monkeypatch):

@@ -145,10 +145,10 @@ def _announce(jobs: Jobs) -> None:
             forecast = f"The tolerance should take roughly {duration(plan.forecast)} of one core."
             if plan.forecast > study.work_limit:
                 forecast += " That is over `work_limit`, so the interval will be wider."
+            steps = ", ".join(f"{h:g}" for h in plan.steps)
             _say(
-                f"{study.name}: round {plan.round + 1} has the steps "
-                f"{', '.join(f'{h:g}' for h in plan.steps)}, with {replicas} replicas for a time of "
-                f"{plan.time:g}. {forecast}"
+                f"{study.name}: round {plan.round + 1} has the steps {steps}, with {replicas} "
+                f"replicas for a time of {plan.time:g}. {forecast}"
             )
 
 

@@ -67,12 +67,7 @@ class Options:
         """Raises Unavailable if the method cannot reach the error."""
         study = self.study.with_only(method)
         study = study.choosing(fits=fit_controls(study, study.steps[0] / 2, self.cache))
-        try:
-            _, burn_in = first_steps(study, self.cache)
-        except RunError:
-            raise Unavailable(Cause.DIVERGED) from None
-        if self.gap > 0 and study.written.burn_in is None:
-            burn_in = max(burn_in, rounded(RELAXATIONS / self.gap))
+        burn_in = self._burn_in(study)
         unbiased = is_unbiased(method) and not any(map(study.is_dynamic, study.observables))
         search = self._best_step if unbiased else self._sound_ladder
         planner = search(study, burn_in)
@@ -89,6 +84,14 @@ class Options:
             raise Unavailable(Cause.TOO_COSTLY, "it would take more steps than a study may have")
         is_predicted = not unbiased and all(outlook.is_exact for _, outlook in planner.outlooks)
         return Option(method, plan, unbiased, is_predicted)
+
+    def _burn_in(self, study: ModelStudy) -> float:
+        if self.gap > 0 and study.written.burn_in is None:
+            return rounded(RELAXATIONS / self.gap)
+        try:
+            return first_steps(study, self.cache)[1]
+        except RunError:
+            raise Unavailable(Cause.DIVERGED) from None
 
     def _sound_ladder(self, study: ModelStudy, burn_in: float) -> Planner:
         """From the study's largest step, or from a lower one if that is too large."""
