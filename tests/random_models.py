@@ -115,7 +115,9 @@ class RandomStudy:
         scheme["noise"] = self.pick(["gaussian"] * 4 + ["two_point", "three_point"])
         if any(space not in ("real", "2*pi") for space in self.spaces.values()):
             scheme["boundary"] = self.pick(["reflect", "reflect", "project", "truncate"])
-        observables = {"a": self.total(), "b": self.term("1"), "c": f"var({self.total()})"}
+        observables = {"a": self.total(), "b": self.term("1")}
+        if self.chance(0.1):
+            observables["c"] = f"var({self.total()})"
         return {
             "model": model | {"parameters": self.parameters},
             "observables": observables,

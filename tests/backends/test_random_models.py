@@ -23,8 +23,8 @@ from ergostep.study.settings import Settings
 from tests.random_models import RandomStudy
 
 SEEDS = range(int(os.environ.get("FUZZ_MODELS", "16")))
-# Steps of more multiply-adds take too long to compile where they are written out.
-MOST_COST = 6000
+# A kernel of more characters takes seconds to compile, and only repeats itself.
+LONGEST_SOURCE = 15_000
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +57,7 @@ def valid_study(seed):
         with suppress(StudyError, TooLarge):
             study = with_random_fits(resolved(settings), drawn.random)
             (ladder,) = ladders_of(study).values()
-            if ladder.runs[0].kernel.cost < MOST_COST or study.model.parts:
+            if len(ladder.runs[0].kernel.source) < LONGEST_SOURCE:
                 return settings, study
 
 
