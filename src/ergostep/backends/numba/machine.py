@@ -12,7 +12,7 @@ import hashlib
 import os
 import secrets
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +27,11 @@ _SIGNATURE = (
     "void(CPointer(f8), CPointer(u8), CPointer(f8), CPointer(f8), CPointer(f8), CPointer(i8), "
     "i8, f8, f8)"
 )
-# Numba's calling convention puts two pointers first, for a result and an exception.
-_PROTOTYPE = ctypes.CFUNCTYPE(
-    ctypes.c_int, *[ctypes.c_void_p] * 8, ctypes.c_int64, *[ctypes.c_double] * 2
-)
-_CONVENTION = 1
+_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, ctypes.c_int64, *[ctypes.c_double] * 2)
+_CONVENTION = 2
 """Raise it when the way to call a kernel changes, so that cached code is not used."""
 _KEY_BYTES = 32
+_TRAP = "declare void @llvm.trap() define void @{name}() {{ call void @llvm.trap() unreachable }}"
 _SMALLEST = """\
 import math, ergostep.backends.numba.rows
 def advance(state, streams, noise, sums, faults, edges, blocks, step, decay):
@@ -51,6 +49,7 @@ def processor() -> tuple[str, str]:
 
 
 def register_lanes() -> int:
+    """How many replicas fit in one of this processor's vector registers."""
     return 8 if "+avx512f" in processor()[1] else 4
 
 
@@ -61,7 +60,7 @@ def _target() -> Any:
     return target.create_target_machine(*processor(), opt=3, jit=True)
 
 
-def _optimised_module(source: str, width: int) -> Any:
+def _object_code(source: str, width: int) -> bytes:
     from ergostep.backends.numba.compiler import compiled  # Numba is slow to load.
 
     # The source is generated from a graph of operations, and holds no text of the user's.
@@ -69,24 +68,24 @@ def _optimised_module(source: str, width: int) -> Any:
     exec(compile(source, "<kernel>", "exec"), names)
     function = compiled(names[_ENTRY], _SIGNATURE)
     module = llvm.parse_assembly(function.inspect_llvm())
-    # The C wrapper needs symbols that only an imported Numba has, and one unresolved symbol
-    # silently leaves others unlinked. So drop the wrapper, and call what it wraps.
-    module.get_function(function.native_name).linkage = "internal"
-    module.get_function(function.native_name.removeprefix("cfunc.")).name = _ENTRY
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, llvm.create_pass_builder(_target(), llvm.create_pipeline_tuning_options()))
-    for needed in (f.name for f in module.functions if f.is_declaration):
-        if not needed.startswith("llvm.") and not hasattr(ctypes.CDLL(None), needed):
+    wrapper = module.get_function(function.native_name)
+    wrapper.name = _ENTRY
+    # The C wrapper reports an exception through helpers that only an imported Numba has, and one
+    # unresolved symbol silently leaves others unlinked. No kernel raises, so traps stand in.
+    for needed in [f.name for f in module.functions if f.is_declaration]:
+        if needed.startswith("llvm.") or hasattr(ctypes.CDLL(None), needed):
+            continue
+        if f"@{needed}(" not in str(wrapper):
             raise RunError(f"a kernel needs {needed}, which this system's C library lacks.")
-    return module
+        module.link_in(llvm.parse_assembly(_TRAP.format(name=needed)))
+    return _target().emit_object(module)
 
 
 @cache
 def load(source: str, width: int, runtime: str, folder: Path | None) -> Callable[..., None]:
     """From the cache in `folder`, if this user compiled it there for this source and processor."""
     if folder is None or (key := _user_key()) is None:
-        code = _compiled(source, width)
+        code = _object_code(source, width)
     else:
         target = processor(), llvmlite.__version__, _CONVENTION
         signer = hashlib.blake2b(repr((source, width, runtime, target)).encode(), key=key)
@@ -95,26 +94,20 @@ def load(source: str, width: int, runtime: str, folder: Path | None) -> Callable
             # One job compiles while the others wait.
             with locked(path.with_suffix(".lock")):
                 if not (code := _read(path, signer)):
-                    code = _compiled(source, width)
+                    code = _object_code(source, width)
                     with atomic(path) as scratch:
                         scratch.write_bytes(code + _signature(code, signer))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    unused = (ctypes.c_void_p * 1)(), (ctypes.c_void_p * 1)()
-    function: Any = partial(_PROTOTYPE(engine.get_function_address(_ENTRY)), *unused)
+    function: Any = _PROTOTYPE(engine.get_function_address(_ENTRY))
     function.engine = engine  # The code lives as long as its engine.
     return function
 
 
-def _compiled(source: str, width: int) -> bytes:
-    return _target().emit_object(_optimised_module(source, width))
-
-
 def warm_up() -> None:
-    """Load Numba, and compile the routines that all kernels share, for the processes forked
-    later."""
-    _optimised_module(_SMALLEST, 4)
+    """Load Numba, and compile what all kernels share, for the processes that are forked later."""
+    _object_code(_SMALLEST, 4)
 
 
 def _user_key() -> bytes | None:
@@ -137,7 +130,8 @@ def _user_key() -> bytes | None:
 
 
 def _signature(code: bytes, signer: Any) -> bytes:
-    (signed := signer.copy()).update(code)
+    signed = signer.copy()
+    signed.update(code)
     return signed.digest()
 
 
