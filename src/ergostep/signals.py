@@ -2,28 +2,30 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
+def heeded_stops() -> Sequence[signal.Signals]:
+    """The signals that stop this process. A hang-up that is ignored, as under nohup, stays so."""
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        return signal.SIGINT, signal.SIGTERM
+    return STOPS
+
+
 @contextmanager
 def on_stop(action: Callable[[], object]) -> Iterator[None]:
-    """A hang-up that is ignored, as under nohup, stays so. Only the main thread gets signals."""
-
-    def handler(number: int, frame: Any) -> None:
-        action()
-
-    ignored = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
-    main = threading.current_thread() is threading.main_thread()
-    previous = {n: signal.signal(n, handler) for n in STOPS[: 3 - ignored] if main}
+    """Call `action` at each stop. Outside the main thread, which gets all signals, do nothing."""
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        previous = {number: signal.signal(number, lambda *_: action()) for number in heeded_stops()}
     try:
         yield
     finally:
-        for number, before in previous.items():
-            signal.signal(number, before)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def interrupt() -> None:
@@ -33,6 +35,6 @@ def interrupt() -> None:
 @contextmanager
 def deferred_stop() -> Iterator[Callable[[], bool]]:
     """Yields a test of whether a stop was asked for, so that work can be saved first."""
-    asked: list[None] = []
-    with on_stop(lambda: asked.append(None)):
-        yield lambda: bool(asked)
+    stops: list[None] = []
+    with on_stop(lambda: stops.append(None)):
+        yield lambda: bool(stops)

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from ergostep import Results
-from ergostep.pipeline.progress import Clock
+from ergostep.pipeline.progress import Forecast
 from ergostep.storage.checkpoints import share_done
 from tests import torture
 from tests.command import ergostep, run, wait_for, write
@@ -102,9 +102,9 @@ def test_a_short_torture(tmp_path):
 def test_the_time_left_follows_the_rate_so_far(tmp_path, monkeypatch):
     now = [0.0]
     monkeypatch.setattr("time.monotonic", lambda: now[0])
-    clock = Clock(tmp_path, {"a.parquet": 1.0, "b.parquet": 3.0})
-    clock.running[1] = ["a.parquet"]
-    assert clock.seconds_left() is None
-    clock.finish(1)
+    forecast = Forecast(tmp_path, {"a.parquet": 1.0, "b.parquet": 3.0})
+    forecast.running[1] = ["a.parquet"]
+    assert forecast.seconds_left() is None
+    forecast.finish(1)
     now[0] = 20.0
-    assert clock.seconds_left() == 60
+    assert forecast.seconds_left() == 60

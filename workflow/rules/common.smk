@@ -4,9 +4,9 @@ import math
 import sys
 
 from ergostep.errors import RunError, StudyError
-from ergostep.pipeline.executors import mend_slurm
 from ergostep.pipeline.folder import adopt_reports, expire_broken_reports, require_room
 from ergostep.pipeline.jobs import Jobs, alias, any_of, link_aliases
+from ergostep.pipeline.snakemake_internals import mend_slurm
 from ergostep.storage.records import CLAIM_TABLES, STUDY_TABLES, SWEEP_TABLES
 from ergostep.report.captions import CAPTIONS
 from ergostep.stages.order import STAGES

@@ -13,13 +13,15 @@ from ergostep.faults import FaultWarning
 from ergostep.files import cannot_write
 from ergostep.signals import interrupt, on_stop
 
-BAD_INPUT, DAMAGED = "bad input: ", "was damaged, and is to be made again."
+BAD_INPUT = "bad input: "
+DAMAGED = "was damaged, and is to be made again."
 CLUSTER_FAILURE = "cluster_failure"
 """The field of a record in Snakemake's log that says why Slurm ended a job."""
 
 
 @contextmanager
 def logged(log: str) -> Iterator[None]:
+    """Run a job's script. If it fails, write the reason to `log`, and exit."""
     # A fault that is contained leaves its traceback here, and its warning in the tables.
     logging.getLogger("ergostep").addHandler(logging.FileHandler(log, "w", delay=True))
     warnings.simplefilter("ignore", FaultWarning)

@@ -9,40 +9,41 @@ from ergostep.sources.chains.run import Run
 
 Span = tuple[int, int]
 
-_SHARDS_A_STUDY = 24
-_SHORTEST, _LONGEST = 6.0, 600.0
-_MOST_SUMS = 4_000_000
+_SHARDS_A_STUDY = 24  # Several for each core of a laptop, so that all are busy to the end.
+_SHORTEST_SECONDS = 6.0  # Long next to a job's start-up.
+_LONGEST_SECONDS = 600.0  # Short jobs start sooner on a cluster.
+_MOST_OVERRUN = 3  # Half a batch is slower for each replica, so a whole one may be this late.
+_MOST_VALUES = 4_000_000  # The sums and states of a shard: 32 MB.
+_LANES = 8  # Of the widest register, so that shards are the same on every processor.
+_SUMS = 32  # The most that an ordinary replica keeps of each accumulator.
 _NAME = re.compile(r"(\d+)-(\d+)\.(parquet|checkpoint)")
 
 
 def shard_seconds(study_seconds: float) -> float:
-    """Short enough to keep all cores busy to the end, and long next to a job's start-up."""
-    return min(max(study_seconds / _SHARDS_A_STUDY, _SHORTEST), _LONGEST)
+    return min(max(study_seconds / _SHARDS_A_STUDY, _SHORTEST_SECONDS), _LONGEST_SECONDS)
 
 
 def shard_size(run: Run, seconds: float) -> int:
-    """Whole batches, or half of one where a batch would take far too long."""
-    batch = 8 * run.kernel.registers
-    if batch * run.seconds > 3 * seconds and batch > 8:
+    """A shard's replicas: whole batches, or half of one where a batch would take far too long."""
+    batch = _LANES * run.kernel.registers
+    if batch * run.seconds > _MOST_OVERRUN * seconds and batch > _LANES:
         return batch // 2
-    most = _MOST_SUMS // (32 * run.kernel.accumulators + run.kernel.dimension)
+    most = _MOST_VALUES // (_SUMS * run.kernel.accumulators + run.kernel.dimension)
     return batch * max(1, int(min(seconds / run.seconds + batch / 2, most) / batch))
 
 
 def tile(folder: Path, replicas: int, size: int) -> list[Span]:
     """Keep the shards in `folder` that are done or begun, and fill the gaps between them."""
     names = os.listdir(folder) if folder.is_dir() else []  # noqa: PTH208 (thousands of names)
-    found = [(m[3] != "parquet", int(m[1]), -int(m[2])) for m in map(_NAME.fullmatch, names) if m]
-    kept: dict[int, int] = {}
-    for _, first, stop in sorted(found):
-        kept.setdefault(first, -stop)
-    spans, position = list[Span](), 0
-    for first in [*sorted(f for f in kept if f < replicas), replicas]:
-        if first >= position:
+    files = [match.groups() for match in map(_NAME.fullmatch, names) if match]
+    # Of the shards that start at one replica, the last wins: a finished one, and the longest.
+    ranked = sorted((kind == "parquet", int(stop), int(first)) for first, stop, kind in files)
+    stops = {first: stop for _, stop, first in ranked if first < replicas}
+    edges = [0]
+    for first in [*sorted(stops), replicas]:
+        if first > edges[-1]:
             # On a fixed lattice, so that planning again halfway gives the same shards.
-            cuts = range((position // size + 1) * size, first, size)
-            spans += itertools.pairwise([position, *cuts, first]) if first > position else []
-            if first < replicas:
-                position = kept[first]
-                spans.append((first, position))
-    return spans
+            edges += [*range((edges[-1] // size + 1) * size, first, size), first]
+        if first == edges[-1] and first in stops:
+            edges.append(stops[first])
+    return list(itertools.pairwise(edges))
