@@ -1,4 +1,7 @@
-"""GROMACS's binary energy files, a frame at a time through pyedr."""
+"""GROMACS's binary energy files, a frame at a time through pyedr's insides.
+
+Its public functions give no step, step size or sums, and take over six times the file's memory.
+"""
 
 import itertools
 import mmap
@@ -13,12 +16,12 @@ import numpy as np
 from ergostep.sources.files.stream import Reader, unpacked
 
 MAGIC = (-55555).to_bytes(4, "big", signed=True)
-_ROWS, _MOST_BLOCKS = 4096, 10_000
+_CHUNK_ROWS = 4096
+_MOST_BLOCKS = 10_000  # Far more than a sound frame has, and still cheap to make room for.
 
 
 def _frames(file: Any) -> Iterator[Any]:
-    """pyedr makes room for whatever counts a frame states, so those of a damaged one are
-    checked."""
+    """The whole frames. Their counts are checked, since pyedr makes room for any number."""
     from pyedr.pyedr import Block, Frame
 
     def require(sound: bool) -> None:
@@ -50,7 +53,8 @@ def _frames(file: Any) -> Iterator[Any]:
 
 
 class EnergyFile(Reader):
-    format, has_sums = "GROMACS edr", True
+    format = "GROMACS edr"
+    has_sums = True
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -82,7 +86,7 @@ class EnergyFile(Reader):
             rows = (
                 [self._value(frame, i) for i in columns] for frame in _frames(file) if frame.ener
             )
-            while chunk := list(itertools.islice(rows, _ROWS)):
+            while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
                 yield np.array(chunk, float)
 
     def _value(self, frame: Any, column: int) -> float:
