@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from ergostep.sources.chains.run import Run
+from ergostep.sources.chains.shard import most_replicas
 
 Span = tuple[int, int]
 
@@ -13,9 +14,7 @@ _SHARDS_A_STUDY = 24  # Several for each core of a laptop, so that all are busy 
 _SHORTEST_SECONDS = 6.0  # Long next to a job's start-up.
 _LONGEST_SECONDS = 600.0  # Short jobs start sooner on a cluster.
 _MOST_OVERRUN = 3  # Half a batch is slower for each replica, so a whole one may be this late.
-_MOST_VALUES = 4_000_000  # The sums and states of a shard: 32 MB.
 _LANES = 8  # Of the widest register, so that shards are the same on every processor.
-_SUMS = 32  # The most that an ordinary replica keeps of each accumulator.
 _NAME = re.compile(r"(\d+)-(\d+)\.(parquet|checkpoint)")
 
 
@@ -28,8 +27,7 @@ def shard_size(run: Run, seconds: float) -> int:
     batch = _LANES * run.kernel.registers
     if batch * run.seconds > _MOST_OVERRUN * seconds and batch > _LANES:
         return batch // 2
-    most = _MOST_VALUES // (_SUMS * run.kernel.accumulators + run.kernel.dimension)
-    return batch * max(1, int(min(seconds / run.seconds + batch / 2, most) / batch))
+    return batch * max(1, int(min(seconds / run.seconds + batch / 2, most_replicas(run)) / batch))
 
 
 def tile(folder: Path, replicas: int, size: int) -> list[Span]:
