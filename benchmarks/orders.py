@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.table import show_header, show_row
 from ergostep.analysis.averages.blocks import Estimate
 from ergostep.analysis.ladders.order import observed_order
-from ergostep.reference.exact import scheme_law
-from ergostep.reference.poisson import solve_poisson
+from ergostep.reference.scheme.law import scheme_law
+from ergostep.reference.sde.collocation import solve_poisson
 from ergostep.stages.laws import start_grid
 from ergostep.status import OK
 from tests import inline

@@ -15,8 +15,8 @@ from ergostep.errors import RunError, StudyError
 from ergostep.files import digest, write_record, write_text
 from ergostep.pipeline.jobs import Jobs
 from ergostep.quantities.quantity import Quantity
-from ergostep.reference.solution import Solution
-from ergostep.reference.sources import find_reference
+from ergostep.reference.sde.solution import Solution
+from ergostep.reference.sde.sources import find_reference
 from ergostep.report import mathml
 from ergostep.report.pages import markup
 from ergostep.results import Results, in_memory

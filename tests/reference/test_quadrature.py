@@ -11,7 +11,7 @@ from scipy.special import erf, gamma, iv, ndtr
 from ergostep import build_study
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.interval import bounds
-from ergostep.reference.quadrature import gibbs_means
+from ergostep.reference.sde.quadrature import gibbs_means
 from tests.formula.test_formula import FORMULAS, X, symbolic
 from tests.inline import study_of
 from tests.models import SHORT, cosine, shipped

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.special import iv, ndtr
 
 from ergostep import build_study
-from ergostep.reference.exact import scheme_law
+from ergostep.reference.scheme.law import scheme_law
 from ergostep.stages.laws import start_grid
 from ergostep.storage.records import ConditionsRow, ExactRow, ExpansionRow, ReferenceRow
 from tests.inline import settings_of, study_of

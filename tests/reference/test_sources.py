@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import special
 
-from ergostep.reference import sources
-from ergostep.reference.banded import solve_banded
-from ergostep.reference.elements import solve_by_elements
-from ergostep.reference.linear import linear_law, solve_linear
-from ergostep.reference.poisson import solve_poisson
-from ergostep.reference.scalar import solve_scalar
+from ergostep.reference.scheme.linear import linear_law
+from ergostep.reference.sde import sources
+from ergostep.reference.sde.banded import solve_banded
+from ergostep.reference.sde.collocation import solve_poisson
+from ergostep.reference.sde.elements import solve_by_elements
+from ergostep.reference.sde.linear import solve_linear
+from ergostep.reference.sde.scalar import solve_scalar
 from ergostep.report.answer import answers
 from ergostep.stages.laws import law_of
 from ergostep.status import OK, Cause
@@ -224,7 +225,7 @@ def test_a_solver_that_breaks_down_stops_nothing(tables_of, monkeypatch):
     def greedy(*args):
         raise MemoryError
 
-    monkeypatch.setattr(sources, "solve_poisson", greedy)
+    monkeypatch.setattr("ergostep.reference.sde.collocation.working_grid", greedy)
     model = {
         "state": {"x": "2*pi", "y": "2*pi"},
         "drift": {"x": "sin(y)", "y": "cos(x)"},

@@ -102,3 +102,15 @@ def test_a_wall_turns_the_momentum_round(tables_of):
 )
 def test_absorption_and_a_pole_at_the_wall_are_flagged(tables_of, settings, cause):
     assert tables_of(settings, simulate=False)(ReferenceRow)[0].status.cause is cause
+
+
+@pytest.mark.parametrize(
+    ("phi", "truth", "largest_error"),
+    [("x > 0.4", 0.6, 1e-4), ("(x > 0.4)*(y < 2)", 0.6 / np.pi, 3e-3)],
+)
+def test_a_jump_between_walls_in_two_dimensions(phi, truth, largest_error):
+    """The law is uniform. The error must cover where the jump falls between the samples."""
+    model = {"state": {"x": [0, 1], "y": [0, "2*pi"]}, "drift": {"x": 0, "y": 0}, "diffusion": 1}
+    study = build_study("a", {"model": model, "observables": {"phi": phi}} | SHORT)
+    solution = study.solve_poisson("phi")
+    assert abs(solution.mean - truth) <= solution.error < largest_error

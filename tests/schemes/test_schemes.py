@@ -8,8 +8,8 @@ import pytest
 
 from ergostep import StudyError
 from ergostep.analysis.averages.average import average
-from ergostep.reference.exact import scheme_law
-from ergostep.reference.poisson import solve_poisson
+from ergostep.reference.scheme.law import scheme_law
+from ergostep.reference.sde.collocation import solve_poisson
 from ergostep.report.answer import warnings
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.sources.chains.simulation import Simulation

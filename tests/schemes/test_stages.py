@@ -2,7 +2,7 @@
 
 import pytest
 
-from ergostep.reference.exact import scheme_law
+from ergostep.reference.scheme.law import scheme_law
 from ergostep.stages.laws import start_grid
 from ergostep.status import Cause
 from ergostep.storage.records import AverageRow, ConditionsRow, ExactRow

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from ergostep.faults import FaultWarning
-from ergostep.reference.consistency import first_defect
+from ergostep.reference.scheme.consistency import first_defect
 from ergostep.report import answer
 from ergostep.schemes.catalogue import SCHEMES
 from ergostep.schemes.scheme import NotApplicable
@@ -115,7 +115,7 @@ def test_a_fault_of_ours_in_a_solver_is_shown(tables_of, monkeypatch, caplog, er
     def broken(*_):
         raise error
 
-    monkeypatch.setattr("ergostep.reference.sources.solve_poisson", broken)
+    monkeypatch.setattr("ergostep.reference.sde.collocation.working_grid", broken)
     with warnings.catch_warnings(record=True, action="always") as warned:
         tables = tables_of(cosine())
     assert tables(ReferenceRow)[0].status == OK

@@ -168,10 +168,10 @@ def test_a_kink_widens_the_interval(tables_of, potential):
 
 
 def test_a_solver_that_fails_says_nothing_of_the_model(tables_of, monkeypatch):
-    monkeypatch.setattr("ergostep.reference.poisson.affordable", lambda grid: grid.size < 400)
+    monkeypatch.setattr("ergostep.reference.bases.stationary._MOST_POINTS", {2: 399})
     settings = in_potential("x^6", "x^2", kind="langevin", schemes="baoab", reference=True)
-    monkeypatch.setattr("ergostep.reference.banded._MOST_BYTES", 0)
-    monkeypatch.setattr("ergostep.reference.modal._MOST_MODES", 0)
+    monkeypatch.setattr("ergostep.reference.sde.banded._MOST_BYTES", 0)
+    monkeypatch.setattr("ergostep.reference.bases.stationary._MOST_MODES", 0)
     tables = tables_of(settings, simulate=False)
     (row,), (model,) = tables(ReferenceRow), tables(ModelRow)
     assert (row.status, row.source, model.holds) == (OK, "quadrature", True)

@@ -13,7 +13,7 @@ from ergostep.backends.numba.kernel import Batch, Kernel, batches
 from ergostep.claims.verdict import Curve, Finding
 from ergostep.formula.expression import Expr
 from ergostep.quantities.control import controlled
-from ergostep.reference.fit import fit_psi
+from ergostep.reference.sde.fit import fit_psi
 from ergostep.schemes.scheme import Method
 from ergostep.sources.chains.run import count_steps
 from ergostep.status import Cause, Unavailable

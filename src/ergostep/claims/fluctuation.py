@@ -34,7 +34,7 @@ from ergostep.claims.verdict import (
     mean_and_error,
     sampled_rate,
 )
-from ergostep.reference.fit import basis_functions
+from ergostep.reference.sde.fit import basis_functions
 from ergostep.sources.chains.run import count_steps
 
 _M = 128

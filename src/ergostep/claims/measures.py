@@ -15,13 +15,12 @@ import numpy as np
 
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import Curve, Finding, fit_rate, guide, mean_and_error
-from ergostep.formula.expression import ONE, Expr, apply
-from ergostep.reference.exact import scheme_law, stationary
-from ergostep.reference.grid import Grid
-from ergostep.reference.operator import generator
-from ergostep.reference.poisson import working_grid
-from ergostep.reference.solvers import solver_for
-from ergostep.reference.transfer import Transfer
+from ergostep.formula.expression import Expr, apply
+from ergostep.reference.bases.fourier import Grid
+from ergostep.reference.bases.start import working_grid
+from ergostep.reference.bases.stationary import stationary_on
+from ergostep.reference.scheme.law import scheme_law, stationary
+from ergostep.reference.scheme.transfer import Transfer
 from ergostep.storage.records import ModelRow
 
 _HALVINGS = 7
@@ -58,7 +57,8 @@ def expansion(e: Experiment) -> Outcomes:
         yield Curve("richardson", f"level {level}", steps, np.abs(biases))
         yield guide("richardson", steps, biases, power)
         biases = (2**power * biases[1:] - biases[:-1]) / (2**power - 1)
-        errors, steps = (2**power * errors[1:] + errors[:-1]) / (2**power - 1), steps[1:]
+        errors = (2**power * errors[1:] + errors[:-1]) / (2**power - 1)
+        steps = steps[1:]
 
 
 def _coefficients(steps: np.ndarray, biases: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -74,9 +74,10 @@ def distance(e: Experiment) -> Outcomes:
     A single wave gives a lower bound. On the torus, Cauchy and Schwarz give an upper one.
     """
     e.require_exact()
-    p, grid = e.declared_order, working_grid(e.model, [e.phi], 1e-9)
+    p = e.declared_order
+    grid = working_grid(e.model, [e.phi], 1e-9)
     s = 2 * p if e.tables(ModelRow)[0].bracket_depth == 0 else 2 * p + 2
-    truth = solver_for(generator(e.model, grid)).mass
+    truth = stationary_on(grid, e.model).density
     waves = np.abs(
         np.meshgrid(
             *(
@@ -88,32 +89,31 @@ def distance(e: Experiment) -> Outcomes:
     )
     masses = [_observed_mass(e, h, grid) for h in e.steps]
     spectra = [np.abs(np.fft.fftn((mass - truth).reshape(grid.shape))) for mass in masses]
-    found = {
+    distances = {
         "lower bound on rho": [np.max(f / np.maximum(waves.max(axis=0), 1) ** s) for f in spectra]
     }
     if e.model.on_torus:
         weights = (1 + len(waves)) / (1 + np.sum(waves ** (2 * s), axis=0))
-        found["upper bound on rho"] = [math.sqrt(np.sum(weights * f**2)) for f in spectra]
+        distances["upper bound on rho"] = [math.sqrt(np.sum(weights * f**2)) for f in spectra]
     if e.method.key.noise == "gaussian":
-        found["total variation"] = [np.abs(mass - truth).sum() / 2 for mass in masses]
+        distances["total variation"] = [np.abs(mass - truth).sum() / 2 for mass in masses]
     errors = np.array([1e-12 + grid.roughness(mass) for mass in masses])
-    for name, values in found.items():
+    for name, values in distances.items():
         # Waves that the grid cuts off count in full for total variation, and are damped in rho.
         rate = fit_rate(
             e.steps, np.array(values), errors * (1 if name == "total variation" else 1e-3), e.steps
         )
         yield Finding("cor:invMeasureClose", f"order of the {name}", p, rate, at_least=True)
         yield Curve("distance", name, e.steps, values)
-    yield guide("distance", e.steps, np.array(found["lower bound on rho"]), p)
+    yield guide("distance", e.steps, np.array(distances["lower bound on rho"]), p)
 
 
 def _observed_mass(e: Experiment, h: float, grid: Grid) -> np.ndarray:
-    mass = stationary(Transfer(e.chain, h, grid)).mass
+    mass = stationary([Transfer(e.chain, h, grid)]).density
     if not e.chain.has_output_map:
         return mass
-    return Transfer(
-        replace(e.chain, next_state=e.chain.observed, observed=e.model.state), h, grid
-    ).push(mass, ONE)
+    output_map = replace(e.chain, next_state=e.chain.observed, observed=e.model.state)
+    return mass @ Transfer(output_map, h, grid).matrix()
 
 
 def stein(e: Experiment) -> Outcomes:

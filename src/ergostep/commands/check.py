@@ -65,7 +65,9 @@ def _show_series(study: SeriesStudy) -> None:
 
 
 def _show_model(study: ModelStudy) -> None:
-    from ergostep.reference.sources import model_status  # It needs SciPy, which is slow to load.
+    from ergostep.reference.sde.sources import (
+        model_status,  # It needs SciPy, which is slow to load.
+    )
 
     model = study.model
     parts = [model.coordinates[span] for span in model.spans]

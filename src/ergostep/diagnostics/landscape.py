@@ -223,19 +223,19 @@ class Landscape:
         function's argument comes nearest to zero. Each search also goes on from the one before,
         which finds a product of features in separate coordinates.
         """
-        found = [self.start]
+        marks = [self.start]
         for target in _targets(
             [self.energy] if self.energy else self.forces, 48 if self.work < 2e4 else 4
         ):
             slopes = gradient(target, self.model.state[: len(self.forces)])
             if not all(slope.uniform for slope in slopes):
-                z = np.hstack([self.points[:, :2], found[-1][:, -1:]])
+                z = np.hstack([self.points[:, :2], marks[-1][:, -1:]])
                 least = 1e-24 * np.nan_to_num(np.abs(self.at([target], z))).max()
                 ends = descend(partial(self._gradient, slopes), z, 60, least)
                 if (kept := ends[:, np.isfinite(ends[0])]).size:
                     beside = kept[:, -1:] + 1e-4 * (z[:, :1] - kept[:, -1:])
-                    found += [self._along(kept[:, -1:], self._gradient(slopes, beside)), kept]
-        return np.hstack(found)
+                    marks += [self._along(kept[:, -1:], self._gradient(slopes, beside)), kept]
+        return np.hstack(marks)
 
     def _along(self, z: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """The lowest point of the plane through z, if z is so high that a descent would spill.

@@ -43,7 +43,13 @@ _QUANTILE = 0.9
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 # States times operations in the formulas.
 _WORK = 2e6
-_MISSED_ENERGY, _MISSED_SHARE, _KINK_SHARE, _REAL_WEIGHT = 0.25, 2e-3, 0.03, 1e-2
+# The rest are by hand. A model is stiff if this share of the moves misses this many kT.
+_MISSED_SHARE = 2e-3
+_MISSED_ENERGY = 0.25
+# Defects (1) that make up this share of a coefficient's changes act as a kink.
+_KINK_SHARE = 0.03
+# A well of less weight does not set the fastest rate.
+_REAL_WEIGHT = 1e-2
 
 
 class Resolution:
@@ -216,13 +222,13 @@ class Resolution:
 
 @lru_cache(maxsize=256)
 def _influencing(model: Model, phi: Expr) -> tuple[int, ...]:
-    found, newest = set[Expr](), symbols_of([phi])
+    influencing, newest = set[Expr](), symbols_of([phi])
     places = {x: i for i, x in enumerate(model.state)}
     while newest:
-        found |= newest
+        influencing |= newest
         reached = [f[places[x]] for x in newest for f in (model.drift, model.variances)]
-        newest = symbols_of(reached) - found
-    return tuple(sorted(places[x] for x in found))
+        newest = symbols_of(reached) - influencing
+    return tuple(sorted(places[x] for x in influencing))
 
 
 def _slopes(functions: Sequence[Expr], move: Mapping[Expr, Expr]) -> list[Expr]:

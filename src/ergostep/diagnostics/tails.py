@@ -31,7 +31,10 @@ _RADII = np.geomspace(1e15, 1e20, 41)
 # A valley's direction has only so many digits, so it is found far out and followed nearer in.
 _VALLEY_SPHERE, _VALLEY_RADII = 1e12, np.geomspace(1e6, 1e9, 25)
 _DISTANCES = np.geomspace(1e-6, 1e-10, 33)
+# A power above this counts as 0 or more, and a delay t above this as a bounded drift. The borders
+# 0 and 1 are derived, and the margins are by hand.
 _BORDER = -0.01
+_BOUNDED_DRIFT = 0.9
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ def _rays(model: Model) -> list[_Rays]:
     ]
     m = np.repeat([1, len(lines)], [len(names), slanted.shape[1]])
     names += ["far from the origin"] * slanted.shape[1]
-    found = [_follow(land, np.hstack([along, -along, slanted]), m, names, _RADII)]
+    rays = [_follow(land, np.hstack([along, -along, slanted]), m, names, _RADII)]
     if slanted.size and land.energy is not None and land.work < 1e5:
 
         def on_sphere(z: np.ndarray) -> np.ndarray:
@@ -97,8 +100,8 @@ def _rays(model: Model) -> list[_Rays]:
         )
         if (z := z[:, np.isfinite(z[0])]).size:
             names, m = ["along a valley of the potential"] * z.shape[1], np.ones(z.shape[1])
-            found.append(_follow(land, z / np.linalg.norm(z, axis=0), m, names, _VALLEY_RADII))
-    return found
+            rays.append(_follow(land, z / np.linalg.norm(z, axis=0), m, names, _VALLEY_RADII))
+    return rays
 
 
 @lru_cache(maxsize=8)
@@ -143,13 +146,11 @@ def law_status(model: Model) -> Status:
 @np.errstate(all="ignore")
 def tail_status(model: Model, function: Expr) -> Status:
     """For a model that passes `law_status`."""
-    found = (
-        []
-        if function.uniform
-        else [(r, _growth(model, function, r)) for r in [*_rays(model), *_walls(model)]]
-    )
+    if function.uniform:
+        return OK
+    growths = [(rays, _growth(model, function, rays)) for rays in [*_rays(model), *_walls(model)]]
     for cause in (Cause.NO_MEAN, Cause.HEAVY_TAILS):
-        for rays, k in found:
+        for rays, k in growths:
             power = rays.mass + (k if cause is Cause.NO_MEAN else 2 * k + rays.delay)
             if (fails := (power >= _BORDER) & ((rays.mass < _BORDER) | (k > 0.1))).any():
                 where = rays.names[int(np.argmax(fails))]
@@ -160,7 +161,7 @@ def tail_status(model: Model, function: Expr) -> Status:
 
 
 def _growth(model: Model, function: Expr, rays: _Rays) -> np.ndarray:
-    """k. Over a short stretch of each ray, so that a wave is not caught at a zero."""
+    """The power k. It is taken over a short stretch, so that a wave is not caught at a zero."""
     sizes = []
     for z in rays.ends:
         x = landscape_of(model).physical(z)
@@ -172,4 +173,4 @@ def _growth(model: Model, function: Expr, rays: _Rays) -> np.ndarray:
 
 def has_gap(model: Model) -> bool:
     """Under a drift that stays bounded the spectrum is continuous, and a box's own gap too high."""
-    return all(rays.delay.max() < 0.9 for rays in _rays(model)[:1])
+    return all(rays.delay.max() < _BOUNDED_DRIFT for rays in _rays(model)[:1])

@@ -151,7 +151,7 @@ class Omission:
 
     heaviest: Well
     weight: float
-    """Of them all."""
+    """The weight of them all."""
     shifts: np.ndarray
     """For each function, (2)."""
 

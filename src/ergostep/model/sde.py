@@ -84,7 +84,7 @@ class Model:
 
     @cached_property
     def spaces(self) -> list[Space]:
-        """Of each part."""
+        """The space of each part."""
         return [self.coordinates[span.start].space for span in self.spans]
 
     @cached_property
@@ -106,7 +106,7 @@ class Model:
 
     @property
     def period(self) -> float | None:
-        """Of the coefficients in time."""
+        """The time after which the coefficients repeat, if they depend on it."""
         return self.spaces[-1].period if isinstance(self.spaces[-1], Clock) else None
 
     @cached_property
@@ -116,11 +116,11 @@ class Model:
     @property
     def forces(self) -> tuple[Expr, ...]:
         """What pushes each part of the positions, which come before any momenta and clock."""
-        return self.drift[: len(self.drift) - bool(self.period)]
+        return self.drift[: len(self.drift) - (1 if self.period else 0)]
 
     @property
     def positions(self) -> int:
-        """How many coordinates they have."""
+        """How many coordinates are positions."""
         return self.spans[len(self.forces) - 1].stop
 
     @property
@@ -152,11 +152,13 @@ class Model:
 
     def generator(self, functions: Sequence[Expr]) -> list[Expr]:
         """L phi = f . grad phi + a : hess phi / 2, for each function phi."""
-        rows, a = jacobian(functions, self.state), self.covariance
+        rows = jacobian(functions, self.state)
+        a = self.covariance
         terms = [[self.drift[i] * slope for i, slope in row.items()] for row in rows]
         # Only the second derivatives that a meets: all of them would be d^3 in a dense model.
         for i, pairs in itertools.groupby(sorted(a), key=lambda pair: pair[0]):
-            partners, users = [j for _, j in pairs], [k for k, row in enumerate(rows) if i in row]
+            partners = [j for _, j in pairs]
+            users = [k for k, row in enumerate(rows) if i in row]
             seconds = jacobian([rows[k][i] for k in users], [self.state[j] for j in partners])
             for k, second in zip(users, seconds, strict=True):
                 terms[k] += [a[i, partners[n]] * e / 2 for n, e in second.items()]

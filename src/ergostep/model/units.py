@@ -12,17 +12,17 @@ Its length is the least r at which the two balance. In a harmonic well, that is 
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 
-from ergostep.formula.expression import work
+from ergostep.formula.expression import Expr, work
+from ergostep.model.space import Coordinate
 
-if TYPE_CHECKING:
-    from ergostep.model.sde import Model
-
-_FINE, _COARSE = 2.0 ** np.arange(-200, 201), 2.0 ** np.arange(-108, 109, 3)
+_FINE = 2.0 ** np.arange(-200, 201)
+_COARSE = 2.0 ** np.arange(-108, 109, 3)
 _MOST_SCANS = 16
 # Every method works unchanged over this range, so a model of unit scale is left as it is.
 _NEAR_ONE = 16
@@ -31,21 +31,35 @@ _NEAR_ONE = 16
 @dataclass(frozen=True)
 class Units:
     lengths: np.ndarray
-    """For each coordinate. On a circle it is the radius."""
+    """One for each coordinate. On a circle it is the radius."""
     rate: float
-    """At which the state moves over those lengths."""
+    """The rate at which the state moves over those lengths."""
 
 
-def natural_units(model: "Model") -> Units:
+class Dynamics(Protocol):
+    """All that the units depend on. A `Model` has it."""
+
+    @property
+    def coordinates(self) -> Sequence[Coordinate]: ...
+    @property
+    def drift(self) -> Sequence[Expr]: ...
+    @property
+    def variances(self) -> Sequence[Expr]: ...
+    @property
+    def walls(self) -> np.ndarray: ...
+    def at(self, functions: Sequence[Expr], points: Any) -> np.ndarray: ...
+    def sample(self, count: int, lengths: np.ndarray) -> np.ndarray: ...
+
+
+def natural_units(model: Dynamics) -> Units:
     lengths = np.array([c.space.extent or np.nan for c in model.coordinates])
-    noise = model.variances
     if np.isnan(lengths).any():
         with np.errstate(all="ignore"):
             _balance(model, lengths)
     # Between two walls, nothing is longer than the way from one to the other.
     lengths = np.minimum(lengths, np.diff(model.walls, axis=0)[0] / 2)
     points = model.sample(16, lengths / 3)
-    values = np.nan_to_num(np.abs(model.at([*model.drift, *noise], points)), posinf=0)
+    values = np.nan_to_num(np.abs(model.at([*model.drift, *model.variances], points)), posinf=0)
     speeds, variances = np.split(np.median(values, axis=1), 2)
     return Units(lengths, _snapped(np.max(speeds / lengths + variances / lengths**2)))
 
@@ -54,9 +68,9 @@ def _snapped(size: float) -> float:
     return 1.0 if size == 0 or 1 / _NEAR_ONE <= size <= _NEAR_ONE else float(size)
 
 
-def _balance(model: "Model", lengths: np.ndarray) -> None:
+def _balance(model: Dynamics, lengths: np.ndarray) -> None:
     """Fills in the lengths that are NaN. In a large model, one member stands for its family."""
-    small = model.dimension <= _MOST_SCANS and work(model.drift) < 3e4
+    small = len(lengths) <= _MOST_SCANS and work(model.drift) < 3e4
     families: dict[str, list[int]] = {}
     for j, c in enumerate(model.coordinates):
         families.setdefault(c.name if small else re.sub(r"[\d\[\]-]", "", c.name), []).append(j)
@@ -66,7 +80,8 @@ def _balance(model: "Model", lengths: np.ndarray) -> None:
     unknown = np.isnan(lengths)
     for _ in scanned:
         for j in (j for j in scanned if np.isnan(lengths[j])):
-            known, (df, a) = np.flatnonzero(~np.isnan(lengths)).tolist(), scans[j]
+            known = np.flatnonzero(~np.isnan(lengths)).tolist()
+            df, a = scans[j]
             reach = np.minimum(np.searchsorted(radii, lengths), len(radii) - 1)
             v = max((scans[i][0][j, reach[i]] for i in scans if lengths[i] > 0), default=0.0)
             pull = np.vstack([df[j] / radii, df[known] / lengths[known, None]]).max(axis=0)
@@ -78,13 +93,13 @@ def _balance(model: "Model", lengths: np.ndarray) -> None:
     typical = 1.0 if np.isnan(lengths).all() else np.nanmedian(lengths)
     for j in np.flatnonzero(unknown).tolist():
         width = model.walls[1, j] - model.walls[0, j]
-        fallback = width if width < np.inf else abs(model.start[j]) or typical
+        fallback = width if width < np.inf else abs(model.coordinates[j].start) or typical
         lengths[j] = _snapped(fallback if np.isnan(lengths[j]) else lengths[j])
 
 
-def _scan(model: "Model", j: int, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scan(model: Dynamics, j: int, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest change of each drift within each radius along coordinate j, and a_jj there."""
-    points = np.tile(np.array(model.start)[:, None], 2 * len(radii) + 1)
+    points = np.tile([[float(c.start)] for c in model.coordinates], 2 * len(radii) + 1)
     points[j] = np.clip(points[j] + np.concatenate([[0], -radii, radii]), *model.walls[:, j])
     drift, variances = np.split(model.at([*model.drift, *model.variances], points), 2)
     change = np.abs(drift[:, 1:] - drift[:, :1]).reshape(len(drift), 2, -1)

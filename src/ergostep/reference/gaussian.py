@@ -26,11 +26,22 @@ Monomial = tuple[int, ...]
 """Its factors' indices, in order."""
 Terms = dict[Monomial, float]
 
-_HIGHEST_DEGREE, _MOST_TERMS, _MOST_FORMS = 8, 200_000, 4_000
+_HIGHEST_DEGREE = 8
+_MOST_TERMS = 200_000
+_MOST_FORMS = 4_000
+
+
+def chaos_of(model: Model, phi: Expr, mean: np.ndarray, covariance: np.ndarray) -> "Chaos | None":
+    """The law is in the model's own units. None if phi is no short polynomial."""
+    try:
+        polynomial = Polynomial(model, phi)
+    except Unavailable:
+        return None
+    return Chaos(polynomial, polynomial.slopes @ mean + polynomial.offsets, covariance)
 
 
 class Polynomial:
-    """In the forms y = slopes x + offsets."""
+    """In the forms y = slopes x + offsets, with x in the model's own units."""
 
     def __init__(self, model: Model, function: Expr) -> None:
         self.degree = degree([function], dict.fromkeys(model.state, 1))
@@ -38,11 +49,11 @@ class Polynomial:
             raise Unavailable(Cause.UNRESOLVED, "the observable is no short polynomial")
         state = [state_symbol(i) for i in range(model.dimension)]
         phi = model.written_out(function)
-        found = degrees([phi], dict.fromkeys(state, 1))
-        low = {e for e, n in found.items() if n <= 1}
+        degree_of = degrees([phi], dict.fromkeys(state, 1))
+        low = {e for e, n in degree_of.items() if n <= 1}
         order = walk([phi], low)
         leaves = dict.fromkeys(e for e in [*(a for e in order for a in e.args), phi] if e in low)
-        forms = [e for e in leaves if found[e]]
+        forms = [e for e in leaves if degree_of[e]]
         if len(forms) > _MOST_FORMS:
             raise Unavailable(Cause.TOO_COSTLY)
         origin = dict.fromkeys(state, 0.0)
@@ -57,10 +68,7 @@ class Polynomial:
         slopes = sparse.dok_array((len(forms), len(state)))
         for k, row in enumerate(rows):
             slopes[k, list(row)] = evaluate(list(row.values()), origin)
-        self.slopes = slopes.tocsr()
-
-    def under(self, mean: np.ndarray, covariance: np.ndarray) -> "Chaos":
-        return Chaos(self, self.slopes @ mean + self.offsets, covariance)
+        self.slopes = (slopes.tocsr() * model.units.lengths).tocsr()
 
 
 def _combined(op: str, a: Terms, b: Terms) -> Terms:
@@ -80,7 +88,8 @@ class Chaos:
     """A polynomial under a Gaussian law, as Wick products."""
 
     def __init__(self, polynomial: Polynomial, means: np.ndarray, covariance: np.ndarray) -> None:
-        self.slopes, self.degree = polynomial.slopes, polynomial.degree
+        self.slopes = polynomial.slopes
+        self.degree = polynomial.degree
         C = self._between_forms(covariance)
 
         @cache
@@ -88,17 +97,18 @@ class Chaos:
             """y :Y: = :y Y: + the sum over Y's factors z of cov(y, z) :Y without z:."""
             if not monomial:
                 return {(): 1.0}
-            y, found = monomial[0], defaultdict[Monomial, float](float)
+            y = monomial[0]
+            terms: Terms = defaultdict(float)
             for Y, c in wick(monomial[1:]).items():
-                found[(y, *Y)] += c
-                found[Y] += c * means[y]
+                terms[(y, *Y)] += c
+                terms[Y] += c * means[y]
                 for k, z in enumerate(Y):
-                    found[Y[:k] + Y[k + 1 :]] += c * C[y, z]
-            return found
+                    terms[Y[:k] + Y[k + 1 :]] += c * C[y, z]
+            return terms
 
         self.terms: Terms = defaultdict(float)
         self.size = 0.0
-        """Of the mean's terms before they cancel."""
+        """The size of the mean's terms before they cancel."""
         spreads = np.sqrt(np.abs(np.diag(C))) + np.abs(means)
         for monomial, c in polynomial.terms.items():
             self.size += abs(c) * np.prod(spreads[list(monomial)]) * len(monomial) ** 2
@@ -114,7 +124,8 @@ class Chaos:
     def low_terms(self) -> tuple[np.ndarray, np.ndarray]:
         """l and Q of the terms l . x + :x . Q x:, with x the state less its mean."""
         count = self.slopes.shape[0]
-        linear, Q = np.zeros(count), np.zeros((count, count))
+        linear = np.zeros(count)
+        Q = np.zeros((count, count))
         for Y, c in self.terms.items():
             if len(Y) in (1, 2):
                 (linear if len(Y) == 1 else Q)[Y] += c
@@ -137,12 +148,13 @@ class Chaos:
 
     def higher_covariance(self, lagged: np.ndarray) -> float:
         """Of the terms past the second degree, between states with the covariance `lagged`."""
-        C, found = self._between_forms(lagged), 0.0
+        C = self._between_forms(lagged)
+        total = 0.0
         for (a, left, x), (b, right, y) in itertools.product(self._groups, repeat=2):
             for pairs, count in _pairings(a, b).items() if sum(a) == sum(b) else ():
                 factors = [C[np.ix_(left[:, i], right[:, j])] ** n for (i, j), n in pairs]
-                found += count * (x @ np.prod(factors, axis=0) @ y)
-        return found
+                total += count * (x @ np.prod(factors, axis=0) @ y)
+        return total
 
 
 @cache

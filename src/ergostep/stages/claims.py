@@ -9,7 +9,7 @@ import numpy as np
 from ergostep.claims import convergence, fluctuation, measures
 from ergostep.claims.experiment import Experiment, Outcomes
 from ergostep.claims.verdict import INCONCLUSIVE, Curve, Finding
-from ergostep.reference.local import require_series
+from ergostep.reference.scheme.local import require_series
 from ergostep.stages.workspace import Workspace
 from ergostep.status import OK, Cause, Status, Unavailable
 from ergostep.storage.records import CLAIM_TABLES, RECORDS, ClaimCurveRow, ClaimRow

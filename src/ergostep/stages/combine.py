@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ergostep.quantities.derived import Atom, Derived
-from ergostep.reference.jets import Expander, Jet
+from ergostep.reference.scheme.jets import Expander, Jet
 from ergostep.status import OK, Cause, Status
 from ergostep.storage.records import ExactRow, ReferenceRow
 

@@ -12,10 +12,10 @@ from ergostep.diagnostics.balance import Balance, check_balance, is_unbiased
 from ergostep.faults import noting_faults
 from ergostep.model.sde import Langevin, Model
 from ergostep.quantities.derived import Shift
-from ergostep.reference.conditions import check_conditions
-from ergostep.reference.consistency import first_defect
-from ergostep.reference.expansion import Expansion
-from ergostep.reference.grid import Orders
+from ergostep.reference.bases.basis import Orders
+from ergostep.reference.scheme.conditions import check_conditions
+from ergostep.reference.scheme.consistency import first_defect
+from ergostep.reference.scheme.expansion import Expansion
 from ergostep.schemes.scheme import Method
 from ergostep.stages.combine import combined, combined_series, missing_atom
 from ergostep.stages.laws import expansion_of, law_of

@@ -12,10 +12,10 @@ import numpy as np
 from ergostep.faults import noting_faults
 from ergostep.model.hormander import check_hormander
 from ergostep.quantities.derived import Shift
-from ergostep.reference.distribution import bin_densities
-from ergostep.reference.solution import Solution
-from ergostep.reference.sources import find_reference, model_status
-from ergostep.reference.transport import with_noise
+from ergostep.reference.sde.distribution import bin_densities
+from ergostep.reference.sde.solution import Solution
+from ergostep.reference.sde.sources import find_reference, model_status
+from ergostep.reference.sde.transport import with_noise
 from ergostep.schemes.key import MethodKey
 from ergostep.stages.combine import combined, missing_atom
 from ergostep.stages.workspace import Workspace

@@ -145,7 +145,7 @@ def solved_psi(study: ModelStudy) -> dict[str, Expr]:
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
 def _grid_psi(model: Model, phi: Expr) -> Expr | None:
     """One at a time, so that each fit does not depend on the other observables."""
-    from ergostep.reference.fit import fit_psi  # It needs SciPy, which is slow to load.
+    from ergostep.reference.sde.fit import fit_psi  # It needs SciPy, which is slow to load.
 
     try:
         return fit_psi(model, [phi])[0]

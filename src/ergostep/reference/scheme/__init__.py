@@ -1,0 +1,1 @@
+"""A scheme's own law, the expansion of its bias, and its order conditions."""

@@ -1,0 +1,80 @@
+"""A method's own law and the expansion of its bias, by the solver that the registry chooses."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import astuple
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ergostep.faults import contained
+from ergostep.formula.expression import Expr
+from ergostep.model.sde import Model
+from ergostep.reference.bases.fourier import Grid
+from ergostep.reference.features import method_features
+from ergostep.reference.registry import EXPANSION, LAW, Solver, Start, Task
+from ergostep.reference.scheme.expansion import Expansion
+from ergostep.reference.scheme.law import SchemeLaw
+from ergostep.reference.scheme.local import require_series
+from ergostep.reference.sde.sources import require_whole_law
+from ergostep.schemes.scheme import Method
+from ergostep.status import Unavailable
+
+
+def find_law(
+    method: Method, h: float, functions: Sequence[Expr], observables: Sequence[Expr]
+) -> SchemeLaw:
+    """The first basis is fitted to `observables`. Raises Unavailable, with the reason."""
+
+    def law_by(solver: Solver) -> SchemeLaw:
+        return solver.solve(method.chain, h, functions, *_start(solver, method, observables))
+
+    with contained():
+        first, *others = _chosen(LAW, method)
+        law = law_by(first)
+        for solver in others:
+            if not np.isfinite(law.asymptotic_variance).all():
+                with suppress(Unavailable):
+                    known = np.array(astuple(law))
+                    law = SchemeLaw(*np.where(np.isnan(known), astuple(law_by(solver)), known))
+        return law
+
+
+def find_expansion(method: Method, functions: Sequence[Expr]) -> Expansion:
+    """Raises Unavailable, with the reason."""
+    require_series(method.chain)
+    with contained():
+        solver = _chosen(EXPANSION, method)[0]
+        return solver.solve(method.chain, functions, *_start(solver, method, functions))
+
+
+def _chosen(task: Task, method: Method) -> list[Solver]:
+    features = method_features(method)
+    if not (solvers := task.choose(features)):
+        reason = task.refusal(features, method.chain.model.dimension)
+        raise Unavailable(reason.cause, reason.explanation)
+    return solvers
+
+
+def _start(solver: Solver, method: Method, functions: Sequence[Expr]) -> list[Any]:
+    return [first_basis(solver.start, method.chain.model, functions)] if solver.start else []
+
+
+def first_basis(start: Start, model: Model, functions: Sequence[Expr]) -> Any:
+    """It serves every method and step, and so is found once."""
+    basis = _basis_or_reason(start, model, tuple(functions))
+    if isinstance(basis, Unavailable):
+        raise basis
+    return basis
+
+
+@lru_cache(maxsize=32)
+def _basis_or_reason(start: Start, model: Model, functions: tuple[Expr, ...]) -> Any:
+    try:
+        basis = start(model, functions)
+        if isinstance(basis, Grid):
+            require_whole_law(model, functions, basis)
+    except Unavailable as reason:
+        return reason
+    return basis

@@ -1,0 +1,1 @@
+"""The SDE's own values: its means, psi, asymptotic variances and spectral gap."""
