@@ -196,6 +196,7 @@ class _Outer(Arithmetic):
         ]
         if kind == "green_kubo":
             return self._atom(f"series {keys[0]}", inner[0], integral=True, raw=True)
+        assert kind in ("var", "cov"), f"{kind} is in FORMS, and needs a branch here"
         a, b = (self._atom(f"centred {keys[i]}", inner[i]) for i in (0, -1))
         return self._atom(f"product {keys[0]} {keys[-1]}", inner[0] * inner[-1]) - a * b
 
