@@ -6,10 +6,11 @@ import gc
 import math
 import os
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ergostep import __version__
 from ergostep.errors import RunError, StudyError
@@ -118,6 +119,22 @@ def parser_of_commands() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _writable_cache() -> Iterator[None]:
+    """Snakemake and matplotlib keep caches in the home folder. If that is read-only, they get a
+    temporary one."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    with suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+    if os.access(cache, os.W_OK):
+        yield
+        return
+    with TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        os.environ.setdefault("MPLCONFIGDIR", folder)
+        yield
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     cut = words.index("--") if "--" in words and words[0] in ("run", "paper") else len(words)
@@ -136,7 +153,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         module = import_module(
             f"ergostep.commands.{_MODULES.get(arguments.command, arguments.command)}"
         )
-        with on_stop(interrupt):
+        with on_stop(interrupt), _writable_cache():
             getattr(module, arguments.command)(arguments)
     except (StudyError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)

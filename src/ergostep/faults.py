@@ -1,10 +1,13 @@
-"""Keeping a solver's failure from stopping a study, without hiding a fault of our own."""
+"""Keeping a solver or a figure that fails from stopping a study, without hiding our own faults."""
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
+
+import numpy as np
 
 from ergostep.status import Cause, Unavailable
 
@@ -18,18 +21,20 @@ _NUMERICAL_MESSAGES = (
     "not a finite real number",
 )
 
+_Part = TypeVar("_Part")
 _noted: ContextVar[list[str] | None] = ContextVar("faults", default=None)
 
 
 class FaultWarning(RuntimeWarning):
-    """A solver failed by a fault in ergostep, and the study went on without it."""
+    """Something failed by a fault in ergostep, and the study went on without it."""
 
 
 @contextmanager
 def contained() -> Iterator[None]:
     """A solver that breaks down leaves a value unavailable, and the rest of the study goes on."""
     try:
-        yield
+        with np.errstate(over="ignore", invalid="ignore"):  # What overflows is left out.
+            yield
     except (Unavailable, FaultWarning):
         raise
     except MemoryError:
@@ -38,11 +43,27 @@ def contained() -> Iterator[None]:
         if _is_numerical(error):
             raise Unavailable(Cause.UNRESOLVED, f"the solver broke down ({error})") from error
         text = f"a solver failed by a fault in ergostep ({type(error).__name__}: {error})"
-        logging.getLogger("ergostep").exception(text)
-        if (faults := _noted.get()) is not None:
-            faults.append(text)
-        warnings.warn(text, FaultWarning, stacklevel=3)
+        report_fault(text)
         raise Unavailable(Cause.UNRESOLVED, text) from error
+
+
+def report_fault(text: str) -> None:
+    """Call it while handling the exception, whose traceback then goes into the job's log."""
+    logging.getLogger("ergostep").exception(text)
+    if (faults := _noted.get()) is not None:
+        faults.append(text)
+    warnings.warn(text, FaultWarning, stacklevel=3)
+
+
+def or_else(make: Callable[[], _Part], fallback: _Part, what: str) -> _Part:
+    """A part of a report that cannot be made is left out, and the rest survives."""
+    try:
+        return make()
+    except FaultWarning:
+        raise
+    except Exception:
+        report_fault(f"{what} could not be made, by a fault in ergostep, and is left out")
+        return fallback
 
 
 def _is_numerical(error: Exception) -> bool:

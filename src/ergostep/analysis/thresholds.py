@@ -32,6 +32,8 @@ LONG_BLOCKS_CORRELATION = 0.6
 """Tuned: the same with few replicas, for blocks of an eighth or a sixteenth of the run."""
 ROUNDING = 1e-14
 """Derived: a sum of many doubles is good to about this share."""
+SMALLEST_SPREAD = 1e-140
+"""Derived: a spread's square, times any number of samples, must lie within 1e-308 and 1e308."""
 NO_SPREAD = 1e-12
 """Derived: an error this small next to the blocks' own scatter is what rounding leaves of none."""
 
@@ -76,6 +78,13 @@ DISAGREEMENT = 1e-5
 such comparisons, so under one sound study in a few hundred has a false alarm."""
 LARGEST_ORDER_ERROR = 0.6
 """Tuned: with a larger standard error, neighbouring orders cannot be told apart."""
+FRACTIONAL_PRIOR, FRACTIONAL_PRIOR_IF_DECLARED = 0.15, 0.01
+"""Tuned: the odds on an order below 1 before the averages are seen, with no order declared and with
+a whole one."""
+NEGLIGIBLE_CHANCE = 0.02
+"""Derived: a hypothesis with less hardly moves the ends of a 95% interval."""
+OVERRULING_ERRORS = 2.5
+"""Derived: a right order is overruled by this many standard errors under once in a hundred."""
 IRREGULAR_MISFIT = 25
 """Derived: a chi-square of five standard errors."""
 CLEARLY_NONZERO = 5

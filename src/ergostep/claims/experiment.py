@@ -75,7 +75,7 @@ class Experiment:
 
     @property
     def declared_order(self) -> int:
-        return self.method.declared_order or 1
+        return math.ceil(self.method.declared_order or 1)
 
     @property
     def powers(self) -> list[int]:

@@ -12,7 +12,7 @@ from ergostep.files import read_record
 from ergostep.pipeline.folder import discard_damaged, note_source, require_room
 from ergostep.pipeline.jobs import Jobs, alias
 from ergostep.pipeline.launch import Launcher, alone_in, bundle
-from ergostep.report.numbers import duration
+from ergostep.report.numbers import duration, percent
 from ergostep.stages.pilots.choices import Round
 from ergostep.study.load import read_files
 from ergostep.study.settings import Settings
@@ -171,7 +171,7 @@ def _summary(jobs: Jobs, names: list[str]) -> str:
         levels = {
             e.study.confidence for e in jobs.entries.values() if e.study.settings.stem == name
         }
-        lines += [f"  ± is half a {100 * level:g}% interval." for level in levels]
+        lines += [f"  ± is half a {percent(level)} interval." for level in levels]
         lines.append(f"  Report: {folder / 'reports' / name / 'index.html'}")
     if len(names) > 1:
         lines += ["", f"Index: {folder / 'reports' / 'index.html'}"]

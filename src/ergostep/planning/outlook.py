@@ -53,6 +53,8 @@ class Outlook:
     powers: Sequence[float]
     """None at all if the scheme has no bias."""
     target: float
+    rate: float
+    """The drift's fastest."""
     is_coupled: bool
     is_exact: bool
     """Whether the biases were solved for, so that what extrapolation leaves of them is known."""
@@ -63,6 +65,7 @@ class Outlook:
         points = measurement.points[first:]
         steps, averages, covariance = steps_of(points), estimates_of(points), covariance_of(points)
         powers = measurement.limit.powers or []
+        rate = points[-1].fastest_rate
         s = np.array([average.std_error for average in averages])
         correlation = np.eye(len(s)) if covariance is None else covariance / np.outer(s, s)
         factor = np.linalg.cholesky(correlation + 1e-12 * np.eye(len(s)))
@@ -72,11 +75,13 @@ class Outlook:
         if is_exact:
             biases = exact_biases
         elif powers:
-            coefficients = extrapolate(steps, averages, powers, covariance).coefficients
+            coefficients = extrapolate(steps, averages, powers, covariance, rate).coefficients
             biases = steps[:, None] ** np.array(powers) @ coefficients
         else:
             biases = np.zeros(len(s))
-        return cls(steps, biases, L, powers, measurement.target, covariance is not None, is_exact)
+        return cls(
+            steps, biases, L, powers, measurement.target, rate, covariance is not None, is_exact
+        )
 
     def finer(self) -> "Outlook":
         """With one more level, at half the smallest step."""
@@ -134,5 +139,5 @@ class Outlook:
         factor = self.L / np.sqrt(n)
         errors = np.linalg.norm(factor, axis=1)
         averages = [Estimate(*pair, 1e3) for pair in zip(self.biases, errors, strict=True)]
-        fit = extrapolate(self.steps, averages, self.powers, factor @ factor.T)
+        fit = extrapolate(self.steps, averages, self.powers, factor @ factor.T, self.rate)
         return fit.weights, abs(fit.estimate.mean) if self.is_exact else fit.truncation_error

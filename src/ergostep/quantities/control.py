@@ -29,7 +29,7 @@ from ergostep.schemes.chain import Chain
 _FEW_DRAWS = 2
 
 
-def controlled(chain: Chain, phi: Expr, psi: Expr, order: int | None) -> Expr:
+def controlled(chain: Chain, phi: Expr, psi: Expr, order: float | None) -> Expr:
     """`order` is the scheme's declared one. A wrong one costs variance, and never adds bias."""
     sharper = (order or 1) > 1 and not chain.has_output_map
     if sharper:

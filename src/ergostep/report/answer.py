@@ -184,7 +184,7 @@ def listing(names: list[str]) -> str:
 
 def _orders_missed(tables: Tables) -> Iterator[str]:
     for row in tables(ConditionsRow):
-        key, declared = row.method, row.declared_order
+        key, declared = row.method, row.order
         limits = tables(ExtrapolationRow, method=key)
         lowest = min(
             (r.powers[0] for r in limits if r.powers and r.powers_source == "predicted"),
@@ -192,12 +192,12 @@ def _orders_missed(tables: Tables) -> Iterator[str]:
         )
         if declared and lowest < declared:
             yield (
-                f"{key.label} is declared to be of order {declared}, but its bias is of order "
+                f"{key.label} is declared to be of order {declared:g}, but its bias is of order "
                 f"{lowest:g} here."
             )
         elif declared and any(r.powers_source == "fitted" for r in limits):
             yield (
-                f"{key.label} is declared to be of order {declared}, but the averages show a "
+                f"{key.label} is declared to be of order {declared:g}, but the averages show a "
                 "lower one."
             )
 

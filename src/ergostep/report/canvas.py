@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from matplotlib import rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ergostep.faults import or_else
 from ergostep.files import digest
 from ergostep.report.captions import CAPTIONS
 from ergostep.report.ownership import Published
@@ -73,6 +74,7 @@ class Picture:
     name: str
     title: str
     png: bytes
+    """Empty if it could not be drawn."""
 
     @property
     def kind(self) -> str:
@@ -179,7 +181,13 @@ def figure_of(plot: Plot) -> Figure:
 
 
 def _files_of(plot: Plot) -> tuple[bytes, bytes]:
-    figure, png, pdf = figure_of(plot), io.BytesIO(), io.BytesIO()
+    """Both are empty if it cannot be drawn."""
+    return or_else(partial(_saved, plot), (b"", b""), f"the figure {plot.name}")
+
+
+def _saved(plot: Plot) -> tuple[bytes, bytes]:
+    figure = figure_of(plot)
+    png, pdf = io.BytesIO(), io.BytesIO()
     with _styled():
         figure.savefig(png, format="png", dpi=160, pil_kwargs={"compress_level": 4})
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
@@ -227,11 +235,13 @@ def publish(
         else:
             stale.append(plot)
     for plot, drawn in zip(stale, _drawn(stale, workers), strict=True):
-        files |= zip(_names(plot), drawn, strict=True)
+        files |= {name: raw for name, raw in zip(_names(plot), drawn, strict=True) if raw}
     published.replace(
         files | {f"tables/{name}": text.encode() for name, text in sheets.items()}, keys
     )
-    return {plot.name: Picture(plot.name, plot.title, files[_names(plot)[0]]) for plot in plots}
+    return {
+        plot.name: Picture(plot.name, plot.title, files.get(_names(plot)[0], b"")) for plot in plots
+    }
 
 
 def _names(plot: Plot) -> tuple[str, str]:
@@ -241,4 +251,5 @@ def _names(plot: Plot) -> tuple[str, str]:
 def copy_images(pictures: Mapping[str, Picture], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, picture in pictures.items():
-        (folder / f"{name}.png").write_bytes(picture.png)
+        if picture.png:
+            (folder / f"{name}.png").write_bytes(picture.png)

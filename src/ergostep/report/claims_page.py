@@ -83,7 +83,8 @@ def write_paper_report(studies: Sequence[ModelStudy], root: Path) -> None:
         tables = Tables(root / "results" / name)
         rows += tables(ClaimRow)
         for claim, plot in claim_plots(tables):
-            png = (root / "reports" / name / "figures" / f"{plot.name}.png").read_bytes()
+            path = root / "reports" / name / "figures" / f"{plot.name}.png"
+            png = path.read_bytes() if path.exists() else b""
             pictures.setdefault(claim, []).append(Picture(plot.name, f"{name}, {plot.title}", png))
     write_table(
         root / "results" / "paper", ClaimRow, rows, studies[0].provenance | {"study": "paper"}

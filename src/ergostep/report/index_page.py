@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ergostep.errors import RunError
+from ergostep.faults import or_else
 from ergostep.report.answer import answers, tally, warnings
 from ergostep.report.comparison import known_biases
 from ergostep.report.ownership import is_our_page
@@ -27,7 +28,7 @@ def overview(results: Folder) -> dict[str, Any]:
             "summary": f"A sweep of {count} point{'s' * (count > 1)}.",
             "warnings": alerts,
         }
-    advice = [*safe_steps(tables), *known_biases(tables)]
+    advice = [*safe_steps(tables), *or_else(lambda: list(known_biases(tables)), [], "a remark")]
     return found | {"answers": answers(tables), "warnings": warnings(tables), "advice": advice}
 
 

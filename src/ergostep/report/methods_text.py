@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from ergostep import __version__
 from ergostep.report.literature import OF_SCHEMES, SOURCES
+from ergostep.report.numbers import percent
 from ergostep.storage.records import (
     AverageRow,
     DifferenceRow,
@@ -110,6 +111,6 @@ def _sentences(study: Study, tables: Tables) -> Iterator[str]:
     if tables(SafeStepRow):
         yield (
             "A step is called safe if its bias is within the tolerance with "
-            f"{study.confidence:.0%} probability."
+            f"{percent(study.confidence)} probability."
         )
-    yield f"Intervals are at {100 * study.confidence:g}% confidence."
+    yield f"Intervals are at {percent(study.confidence)} confidence."

@@ -1,8 +1,11 @@
 """Numbers as text, with no more digits than their errors justify."""
 
 import math
+from decimal import Context, Decimal
 
 MISSING = "–"
+# Decimals cannot overflow near the ends of floating point, as powers of ten would.
+_WIDE = Context(prec=40)
 
 
 def _missing(value: float | None) -> bool:
@@ -23,11 +26,11 @@ def rounded(value: float, error: float, digits: int = 2) -> str:
     if _missing(value) or _missing(error) or error <= 0:
         return plain(value, 6 if error else 15)
     place = math.floor(math.log10(max(error, 1e-15 * abs(value)))) - digits + 1
-    value = round(value, -place) + 0.0
-    size = math.floor(math.log10(max(abs(value), error)))
+    exact = Decimal(value).quantize(Decimal(1).scaleb(place), context=_WIDE)
+    size = max(exact.adjusted() if exact else place, math.floor(math.log10(error)))
     if -5 < size < 9 and place < 4:
-        return f"{value:.{max(0, -place)}f}"
-    return f"{value / 10.0**size:.{max(0, size - place)}f}e{size}" if value else "0"
+        return f"{exact + 0:.{max(0, -place)}f}"
+    return f"{exact.scaleb(-size):.{max(0, size - place)}f}e{size}" if exact else "0"
 
 
 def with_error(value: float, error: float) -> str:
@@ -40,11 +43,15 @@ def solved(value: float, error: float, most: int = 11) -> str:
     """A solver's value: the digits that are sure, and 0 if it is within its error of that."""
     if _missing(value):
         return MISSING
-    return (
-        plain(value, min(most, max(1, int(math.log10(abs(value) / (error or 1e-300))))))
-        if abs(value) > 3 * error
-        else "0"
-    )
+    if not abs(value) > 3 * error:
+        return "0"
+    sure_digits = math.log10(abs(value)) - math.log10(error) if error > 0 else most
+    return plain(value, min(most, max(1, int(sure_digits))))
+
+
+def percent(share: float) -> str:
+    """With all its digits, so that 0.999 is not 100%."""
+    return f"{Decimal(repr(share)).scaleb(2):f}%"
 
 
 def duration(seconds: float) -> str:

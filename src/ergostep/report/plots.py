@@ -13,6 +13,8 @@ from ergostep.storage.tables import Tables
 
 PLOTTED, DIAGNOSED = 50, 12
 """How many observables a page has the two main figures of, and how many it has all of."""
+# Psi grows as the exponential of a barrier, and no axis reaches the end of floating point.
+_LARGEST_PSI = 1e300
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ def study_plots(tables: Tables) -> Iterator[Placed]:
     for name, subject in slugs(tables.observables).items():
         plots = [*Figures(tables, name).plots(subject)]
         plots += histogram_plots(subject, tables(HistogramRow, observable=name))
-        if not all(math.isnan(row.psi) for row in tables(FieldRow, observable=name)):
+        sizes = [abs(r.psi) for r in tables(FieldRow, observable=name) if not math.isnan(r.psi)]
+        if sizes and max(sizes) < _LARGEST_PSI:
             plots.append(field_plot("psi", subject, tables(FieldRow, observable=name), model, name))
         first = [p for p in plots if p.kind in main and p.subject == subject][:4]
         # Where nothing could be averaged, the data show why.

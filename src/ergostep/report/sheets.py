@@ -6,10 +6,11 @@ import io
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
 
+from ergostep.faults import or_else
 from ergostep.report.answer import listing
 from ergostep.report.latex import latex
 from ergostep.report.numbers import MISSING, plain, rounded, solved, with_error
@@ -105,7 +106,7 @@ LAYOUTS: dict[type[Row], tuple[str, dict[str, Cell]]] = {
         "higher order.",
         _METHOD
         | {
-            "declared order": _text("declared_order"),
+            "declared order": _plain("order", 3),
             "weak order": _plain("weak_order"),
             "first moment to fail": _text("failing_moment"),
             "size of the defect": _plain("defect"),
@@ -200,8 +201,12 @@ class Sheet:
 
     @cached_property
     def cells(self) -> list[list[str]]:
-        factor = NormalDist().inv_cdf((1 + self.confidence) / 2)
-        found = ([cell(row) for cell in self.columns.values()] for row in self.rows)
+        factor = -NormalDist().inv_cdf((1 - self.confidence) / 2)
+        cells = self.columns.values()
+        found = (
+            [or_else(partial(cell, row), MISSING, "a number") for cell in cells]
+            for row in self.rows
+        )
         return [
             [c if isinstance(c, str) else with_error(c[0], factor * c[1]) for c in row]
             for row in found

@@ -4,10 +4,12 @@ import math
 import platform
 import shlex
 from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ergostep.faults import noting_faults, or_else
 from ergostep.report import mathml
 from ergostep.report.adjusting import adjusting
 from ergostep.report.answer import answers, next_step, sentence, tally, warnings
@@ -15,7 +17,7 @@ from ergostep.report.canvas import Picture, publish, slugs
 from ergostep.report.claims_page import claim_sections
 from ergostep.report.comparison import comparison, savings
 from ergostep.report.methods_text import methods_text
-from ergostep.report.numbers import duration
+from ergostep.report.numbers import duration, percent
 from ergostep.report.ownership import tidy
 from ergostep.report.pages import write_page
 from ergostep.report.plots import PLOTTED, page_plots
@@ -50,7 +52,9 @@ def write_report(study: Study, root: Path, workers: int = 1) -> dict[str, Pictur
         if checked or record is not ClaimRow
     }
     files = {name: text for sheet in sheets.values() for name, text in sheet.files.items()}
-    placed = page_plots(tables)
+    with noting_faults() as faults:
+        placed = or_else(lambda: page_plots(tables), [], "the choice of figures")
+        remarks = _remarks(study, tables)
     rendered = publish([each.plot for each in placed], files, folder, workers)
     pictures: dict[str, dict[str, list[Picture]]] = {
         k: {} for k in ("main", "more", "model", "claim")
@@ -67,22 +71,18 @@ def write_report(study: Study, root: Path, workers: int = 1) -> dict[str, Pictur
         title=study.name,
         study=study,
         answers=answers(tables),
-        warnings=[*study.warnings, *warnings(tables), *failed],
+        warnings=[*study.warnings, *warnings(tables), *failed, *map(sentence, faults)],
         safe_steps=list(safe_steps(tables)),
         series=[(_shown(file.path, study.settings.folder), file) for file in study.files],
-        next_step=next_step(tables),
-        confidence=f"{100 * study.confidence:g}%",
+        confidence=percent(study.confidence),
         model=_model(study, tables) if isinstance(study, ModelStudy) else None,
         pictures=pictures,
         unplotted=max(0, len(tables.observables) - PLOTTED),
         explained=explained,
         cards=len(tables.observables) <= _CARDS,
         anchors=slugs(tables.observables),
-        adjusting={name: list(adjusting(tables, name)) for name in pictures["main"]},
-        comparisons={name: comparison(tables, name) for name in tables.observables[:PLOTTED]},
-        savings=list(savings(study, tables)) if isinstance(study, ModelStudy) else [],
         methods=methods_text(study, tables),
-        advice=list(_advice(tables)),
+        **remarks,
         sheets=sheets,
         claims=claim_sections(claims, pictures["claim"], study.confidence),
         tally=tally(claims),
@@ -90,6 +90,25 @@ def write_report(study: Study, root: Path, workers: int = 1) -> dict[str, Pictur
         **reproduction(study.settings, commands=bool(study.runs)),
     )
     return rendered
+
+
+def _remarks(study: Study, tables: Tables) -> dict[str, Any]:
+    """What the page can do without."""
+    names = tables.observables[:PLOTTED]
+
+    def sentences(made: Iterator[str]) -> list[str]:
+        return or_else(partial(list, made), [], "a remark")
+
+    return {
+        "next_step": or_else(lambda: next_step(tables), "", "the advice"),
+        "advice": sentences(_advice(tables)),
+        "savings": sentences(savings(study, tables)) if isinstance(study, ModelStudy) else [],
+        "adjusting": {name: sentences(adjusting(tables, name)) for name in names},
+        "comparisons": {
+            name: or_else(partial(comparison, tables, name), ([], []), "a comparison of schemes")
+            for name in names
+        },
+    }
 
 
 def _shown(path: Path, folder: Path) -> Path:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from ergostep.report.answer import answers, warnings
 from ergostep.report.canvas import GREY, Picture, Plot, publish, short, slugs, styles
+from ergostep.report.numbers import percent
 from ergostep.report.ownership import tidy
 from ergostep.report.pages import write_page
 from ergostep.report.plots import DIAGNOSED
@@ -36,7 +37,7 @@ def write_sweep_report(files: Sequence[Settings], root: Path) -> dict[str, Pictu
         warnings=resolve(files[0]).warnings,
         parameters=list(points[0][0]),
         pictures=list(pictures.values()),
-        confidence=f"{100 * resolve(files[0]).confidence:g}%",
+        confidence=percent(resolve(files[0]).confidence),
         points=[
             (file.name.partition("/")[2], answers(tables), len(warnings(tables)))
             for file, (_, tables) in zip(files, points, strict=True)

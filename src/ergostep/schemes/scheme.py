@@ -21,7 +21,7 @@ class Scheme:
     name: str
     stages: Callable[[Stages], Vector]
     """Returns the next state. Raises NotApplicable if the model does not suit."""
-    order: int | None
+    order: float | None
     """The order of the stationary bias with Gaussian noise, if it is declared."""
     cost: str = ""
     needs: str = "any model"
@@ -37,7 +37,7 @@ class Scheme:
     """Whether it is known to keep the SDE's stationary law at every step."""
     built_in: bool = True
 
-    def declared_order(self, model: Model, noise: str) -> int | None:
+    def declared_order(self, model: Model, noise: str) -> float | None:
         if self.order is None:
             return None
         return (
@@ -78,5 +78,5 @@ class Method:
         return self.scheme.even and self.noise == "gaussian"
 
     @property
-    def declared_order(self) -> int | None:
+    def declared_order(self) -> float | None:
         return self.scheme.declared_order(self.chain.model, self.noise)

@@ -16,9 +16,7 @@ def collect_biases(study: Study, workspace: Workspace) -> None:
 
     references = Tables(workspace.solved).references
     conditions = gathered(ConditionsRow) or [
-        ConditionsRow(
-            method=key, declared_order=study.declared_order, status=Status(Cause.NO_MODEL)
-        )
+        ConditionsRow.declaring(key, study.declared_order, Status(Cause.NO_MODEL))
         for key in study.keys
     ]
     unbiased = {row.method for row in conditions if row.unbiased}

@@ -126,7 +126,7 @@ def _expansion_rows(study: ModelStudy, method: Method) -> dict[str, list[Expansi
 
 
 def _conditions_row(method: Method) -> ConditionsRow:
-    row = ConditionsRow(method=method.key, declared_order=method.declared_order)
+    row = ConditionsRow.declaring(method.key, method.declared_order)
     if is_unbiased(method):
         text = "a Metropolis test keeps the stationary law at every step, so means have no bias"
         return replace(row, unbiased=True, status=Status(Cause.NO_EXPANSION, text))

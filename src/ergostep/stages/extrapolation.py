@@ -77,9 +77,10 @@ def _evidence(study: Study, tables: Tables, key: MethodKey, observable: str) -> 
     expansion = tables(ExpansionRow, method=key, observable=observable)
     method = next((method for method in study.methods if method.key == key), None)
     is_dynamic = study.is_dynamic(observable)
-    order = conditions.declared_order
+    order = conditions.order
     if is_dynamic and method and method.chain.has_output_map:
-        order = 1  # Such a scheme owes its order to the stationary law, and not to the motion.
+        # Such a scheme owes its order to the stationary law, and not to the motion.
+        order = min(order or 1, 1)
     terms = {row.power: (row.coefficient, row.error) for row in expansion}
     has_test = any(row.acceptance >= 0 for row in tables(CostRow, method=key))
     return BiasEvidence(

@@ -6,7 +6,7 @@ and `noise`. A field added after a release needs a default, which released files
 
 from dataclasses import dataclass
 from math import nan
-from typing import ClassVar, TypeVar, dataclass_transform
+from typing import ClassVar, Self, TypeVar, dataclass_transform
 
 from ergostep.schemes.key import MethodKey
 from ergostep.status import OK, Status
@@ -130,6 +130,9 @@ class ConditionsRow(Row, table="conditions"):
 
     method: MethodKey
     declared_order: int | None = None
+    """If it is a whole number."""
+    declared_power: float = nan
+    """The same, whole or not."""
     weak_order: float = nan
     failing_moment: str | None = None
     """The first that differs from the SDE's."""
@@ -140,6 +143,15 @@ class ConditionsRow(Row, table="conditions"):
     fault: str | None = None
     """A fault in ergostep that stopped one of the solvers for this scheme."""
     status: Status = OK
+
+    @classmethod
+    def declaring(cls, method: MethodKey, order: float | None, status: Status = OK) -> Self:
+        whole = int(order) if order and not order % 1 else None
+        return cls(method=method, declared_order=whole, declared_power=order or nan, status=status)
+
+    @property
+    def order(self) -> float | None:
+        return self.declared_power if self.declared_power > 0 else self.declared_order
 
 
 class AverageRow(Row, table="averages"):

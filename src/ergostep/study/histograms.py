@@ -7,12 +7,14 @@ import numpy as np
 from ergostep.errors import suggest
 from ergostep.formula.evaluate import evaluate
 from ergostep.formula.expression import Expr, work
-from ergostep.quantities.histogram import Histogram, round_range
+from ergostep.quantities.histogram import Histogram, has_room, round_range
 from ergostep.schemes.chain import Chain
 from ergostep.study.document import Document
 from ergostep.study.schema import HistogramSpec
 
 _PARTICLES, _WORK = 96, 1e5
+# Differences of larger values would overflow.
+_LARGEST = 1e300
 
 
 def resolve_histograms(
@@ -20,8 +22,9 @@ def resolve_histograms(
     specs: Mapping[str, HistogramSpec],
     plain: Mapping[str, Expr],
     sample: Callable[[Expr], np.ndarray],
+    warnings: list[str],
 ) -> list[Histogram]:
-    """`sample` gives values of a function, for a range that is left out."""
+    """`sample` gives values of a function, for a range that is left out. `warnings` is added to."""
     found = []
     for name, spec in specs.items():
         if name not in plain:
@@ -31,7 +34,14 @@ def resolve_histograms(
             raise document.error(
                 ("histograms", name), "has no range that a pilot can find. Give one."
             )
-        edges = np.linspace(*(spec.range or round_range(values)), spec.bins + 1)
+        ends = spec.range or round_range(np.clip(values, -_LARGEST, _LARGEST))
+        if not has_room(*ends):
+            warnings.append(
+                f"The histogram of {name} is left out, since floating point cannot cut "
+                f"{ends[0]:g} to {ends[1]:g} into bins. Give it another `range`."
+            )
+            continue
+        edges = np.linspace(*ends, spec.bins + 1)
         found.append(Histogram(name, plain[name], np.array([float(f"{x:.14g}") for x in edges])))
     return found
 

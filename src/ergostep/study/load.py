@@ -193,6 +193,7 @@ class _ModelResolver:
         if not all(entrywise) and self.main.builder_at(()).has_avoidable_loops:
             self.plain = _Layout(settings, document, spec, entrywise=False)
         self.steps = self._steps()
+        self.warnings = self.main.builder_at(()).warnings
         self.methods_at = cache(self._methods_at)
 
     def resolved(self) -> ModelStudy:
@@ -222,7 +223,9 @@ class _ModelResolver:
         layout = self.main if first.scheme.entrywise else self.plain
         functions = {name: q.function for name, q in layout.observables.plain.items()}
         sample = partial(pilot_values, first.chain, self.steps[len(self.steps) // 2])
-        return resolve_histograms(self.document, self.spec.histograms, functions, sample)
+        return resolve_histograms(
+            self.document, self.spec.histograms, functions, sample, self.warnings
+        )
 
     def _study(self, layout: _Layout) -> ModelStudy:
         observables = layout.observables
@@ -262,7 +265,7 @@ class _ModelResolver:
             claims=list(dict.fromkeys(spec.claims)),
             work_limit=spec.work_limit,
             has_given_steps=bool(spec.steps),
-            warnings=builder.warnings,
+            warnings=self.warnings,
         )
 
 

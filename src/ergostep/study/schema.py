@@ -22,6 +22,9 @@ from ergostep import limits
 from ergostep.formula.arithmetic import Arithmetic
 from ergostep.formula.parser import parse
 
+# Powers are kept to two decimals.
+_LEAST_ORDER = 0.01
+
 
 def _formula(value: Any) -> str:
     if not isinstance(value, str) or not value:
@@ -55,6 +58,12 @@ def _not_negative(value: float) -> float:
     return value
 
 
+def _order(value: Any) -> int | float:
+    if (order := _positive(_number(value))) < _LEAST_ORDER:
+        raise ValueError(f"must be {_LEAST_ORDER} or more: so slow a bias cannot be extrapolated.")
+    return int(order) if order.is_integer() else order
+
+
 def keyword(value: Any) -> Any:
     """`Split-Chain` and `split step` both name `split_step`."""
     return re.sub(r"[-–\s]+", "_", value.casefold()) if isinstance(value, str) else value
@@ -76,6 +85,8 @@ NotNegative = Annotated[Number, AfterValidator(_not_negative)]
 Whole = Annotated[int, BeforeValidator(_whole), AfterValidator(_not_negative), _or_text("integer")]
 Count = Annotated[Whole, AfterValidator(_positive)]
 Keyword = BeforeValidator(keyword)
+# A whole order stays an int, as in the digests that name stored pilots.
+Order = Annotated[int | float, BeforeValidator(_order), _or_text("number")]
 
 
 class Section(BaseModel):
@@ -216,7 +227,7 @@ class SchemeSpec(Section):
     """What your own scheme carries from step to step, each with its first value."""
     observe: Formula | None = None
     """Where your own scheme evaluates the observables, if not at X."""
-    order: Count | None = Field(default=None, le=8)
+    order: Order | None = Field(default=None, le=8)
     """The order that your own scheme is meant to have."""
 
 
@@ -348,8 +359,8 @@ class ColumnsSpec(CommonSpec):
     """Short names for columns, which are given by name or number."""
     observables: dict[str, str] = Field(default={}, max_length=limits.OBSERVABLES)
     """Each name, with a column or a formula of columns. By default, all columns but the clocks."""
-    order: Count | None = Field(default=None, le=8)
-    """The order of the integrator's bias. Left out, it is fitted."""
+    order: Order | None = Field(default=None, le=8)
+    """The order of the integrator's bias, such as 2 or 0.5. Left out, it is fitted."""
 
 
 class SeriesSpec(ColumnsSpec):

@@ -121,6 +121,7 @@ def with_files(study: SeriesStudy, opened: Sequence[Opened]) -> SeriesStudy:
             spec.histograms,
             plain,
             lambda f: np.hstack([table.sample(f, reader=r) for r in finest]),
+            warnings,
         ),
         warnings=warnings,
     )

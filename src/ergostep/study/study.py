@@ -62,7 +62,7 @@ class Study:
     files: list[SeriesFile] = field(default_factory=list)
     runs: list[EngineRun] = field(default_factory=list)
     """Those of a simulator. Each is to make one of the files, which are opened only afterwards."""
-    declared_order: int | None = None
+    declared_order: float | None = None
     """Of the integrator that made the files."""
 
     def tolerance(self, observable: str) -> Tolerance | None:

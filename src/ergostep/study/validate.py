@@ -60,6 +60,8 @@ def _explain(document: Document, error: Any) -> StudyError:
         message = f"'{word}' is not allowed. {suggest(word, allowed)}"
     elif place[:2] == ("model", "state") and isinstance(error["input"], list):
         message = "needs each coordinate with its period or `real`, as in {x: 2*pi, y: real}."
+    elif kind == "too_long" and context["actual_length"] is None:
+        message = f"has more than the limit of {context['max_length']} entries."
     elif kind in _MESSAGES:
         message = _MESSAGES[kind].format(**context)
     else:

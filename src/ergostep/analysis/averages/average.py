@@ -77,6 +77,13 @@ def average(
     With `has_variance`, long tails are rare events, and do harm only if few of them were seen.
     """
     mean, centred = deviations(sums, counts)
+    size = np.abs(centred / counts).max()
+    if size and not thresholds.SMALLEST_SPREAD < size < 1 / thresholds.SMALLEST_SPREAD:
+        text = "its sums overflow"
+        if math.isfinite(size):
+            text = f"it varies by about {size:.0e}, whose square is beyond floating point"
+        status = Status(Cause.NOT_FINITE, f"{text}. Multiply it by a constant")
+        return Average(Estimate(mean, math.nan, 1), status)
     curve = blocking_curve(sums, counts)
     if not curve:
         return Average(

@@ -27,7 +27,7 @@ class Estimate:
 
     def half_width(self, confidence: float) -> float:
         """Of Student's interval."""
-        return float(stdtrit(self.freedom, (1 + confidence) / 2)) * self.std_error
+        return -float(stdtrit(self.freedom, (1 - confidence) / 2)) * self.std_error
 
     def interval(self, confidence: float) -> tuple[float, float]:
         half = self.half_width(confidence)

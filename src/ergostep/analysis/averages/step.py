@@ -101,6 +101,16 @@ def analyse_step(
     return step
 
 
+def _vetted(average: Average) -> Average:
+    """Whatever the cause, a value that is no number is never trusted."""
+    if average.status.trusted and not math.isfinite(
+        average.estimate.mean + average.estimate.std_error
+    ):
+        status = Status(Cause.NOT_FINITE, "its value or its error overflows. Rescale it")
+        return Average(NO_ESTIMATE, status)
+    return average
+
+
 class _Part:
     def __init__(
         self, sums: BlockSums, questions: Questions, evidence: Mapping[str, Evidence]
@@ -114,7 +124,8 @@ class _Part:
     def average(self, name: str) -> Average:
         if name not in self._averages:
             find = self._of_formula if name in self.derived else self._plain
-            self._averages[name] = find(name)
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._averages[name] = _vetted(find(name))
         return self._averages[name]
 
     def _plain(self, name: str) -> Average:
@@ -130,6 +141,8 @@ class _Part:
             evidence.theory,
             accumulated.moments,
         )
+        if plain.status.cause is Cause.NOT_FINITE:
+            return plain
         trend = OK if plain.status == OK else accumulated.trend
         status = first_fault(accumulated.fault, accumulated.cut, trend, plain.status)
         return judge(replace(plain, status=status), evidence)

@@ -91,7 +91,7 @@ def judge(average: Average, evidence: Evidence) -> Average:
         return replace(average, status=evidence.model_fault)
     if is_stuck and evidence.is_cancelled:
         mean = average.estimate.mean
-        rounding = ROUNDING * abs(mean) or 1e-100
+        rounding = ROUNDING * abs(mean) or 1e-150
         average = Average(Estimate(mean, rounding, _ROUNDING_FREEDOM), finite_time_bias=0.0)
     if evidence.forcing:
         average = _over_whole_periods(average, evidence.forcing)

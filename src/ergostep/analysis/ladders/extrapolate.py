@@ -36,7 +36,7 @@ If the runs are coupled, s_i is the error of y_i given those at the smaller step
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -45,7 +45,11 @@ from scipy.special import ndtr, ndtri, softmax
 from ergostep.analysis.averages.blocks import Estimate
 
 TERMS = 7
-_RHO = np.geomspace(0.03, 1.0, 10)
+# rho runs up to 1, from this share of the largest step times the drift's fastest rate, within
+# these bounds. A few steps can hide a large rho, where later terms cancel in the first ones' fit.
+# Tuned on benchmarks/truncation.py, as is the least rho where no rate is known.
+_RHO_OF_RATE, _LEAST_RHO, _RHO_WITHOUT_RATE = 0.35, (0.03, 0.5), 0.15
+_RHO_VALUES = 10
 _A = np.geomspace(0.03, 10, 8)
 # An outlier is expected to miss the expansion by this many standard errors, and this share of the
 # bias. The two trade coverage on wide ladders against width on sound ones.
@@ -82,14 +86,15 @@ def extrapolate(
     averages: Sequence[Estimate],
     powers: Sequence[float],
     covariance: np.ndarray | None = None,
+    rate: float = math.nan,
 ) -> Extrapolation:
     """Needs two steps or more, largest first, and the first TERMS powers that occur in the bias."""
     offset = averages[-1].mean
     y = np.array([a.mean for a in averages]) - offset
     s = np.array([a.std_error for a in averages])
-    U = error_factor(s, covariance, 1e-8 * np.ptp(y) + 1e-16 * abs(offset) + 1e-100)
+    U = error_factor(s, covariance, 1e-8 * np.ptp(y) + 1e-16 * abs(offset) + 1e-150)
     unit = np.diag(U).min()
-    data = _Regression(steps, y / unit, np.linalg.inv(U / unit), np.array([0, *powers]))
+    data = _Regression(steps, y / unit, np.linalg.inv(U / unit), np.array([0, *powers]), rate)
 
     families = map(data.hypotheses, range(min(max(1, len(steps) - 2), _MOST_OUTLIERS + 1)))
     gains, v, log_evidence = map(np.concatenate, zip(*families, strict=True))
@@ -111,12 +116,24 @@ def extrapolate(
     )
 
 
+def widened(fit: Extrapolation, rivals: Sequence[tuple[float, Extrapolation]]) -> Extrapolation:
+    """Until its interval holds 95% of a mixture of fits with other powers, each with its weight."""
+    w, means, errors = np.array([(w, r.estimate.mean, r.estimate.std_error) for w, r in rivals]).T
+    unit = fit.estimate.std_error
+    error = unit * max(1.0, _mixture_error(w, (means - fit.estimate.mean) / unit, errors / unit))
+    truncation = math.sqrt(max(error**2 - fit.statistical_error**2, 0.0))
+    return replace(
+        fit, estimate=replace(fit.estimate, std_error=error), truncation_error=truncation
+    )
+
+
 def bias_law(
     steps: np.ndarray,
     averages: Sequence[Estimate],
     powers: Sequence[float],
     at: np.ndarray,
     covariance: np.ndarray | None = None,
+    rate: float = math.nan,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bias as a mixture: its weights, and its means and errors as [hypothesis, step `at`].
 
@@ -126,10 +143,10 @@ def bias_law(
     s, f = np.array([(a.std_error, min(a.freedom, 1e18)) for a in averages]).T
     # Student's variance, in place of his law.
     wider = np.sqrt(f / np.maximum(f - 2, f / 3))
-    floor = 1e-7 * np.ptp(y) + 1e-16 * abs(averages[-1].mean) + 1e-100
+    floor = 1e-7 * np.ptp(y) + 1e-16 * abs(averages[-1].mean) + 1e-150
     U = wider[:, None] * error_factor(s, covariance, floor)
     unit, p = np.diag(U).min(), np.array([0, *powers])
-    X, data, tau = _Regression(steps, y / unit, np.linalg.inv(U / unit), p).without(0)
+    X, data, tau = _Regression(steps, y / unit, np.linalg.inv(U / unit), p, rate).without(0)
     w, (_, _, factors) = softmax(_ridge(X, data, tau, 1)[2]), _factorised(X, tau, min(3, len(y)))
     basis = (at / steps[0]) ** p[1:, None]
     gains = _ridge(X, data, tau, min(3, len(y)))[0]
@@ -148,12 +165,16 @@ class _Regression:
     y: np.ndarray
     W: np.ndarray
     p: np.ndarray
+    rate: float
+    """The drift's fastest, or NaN."""
 
     def without(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """X and y/s of (3), and a row of tau (2) for each A and rho."""
         h, y, W = self.h[outliers:, None], self.y[outliers:], self.W[outliers:, outliers:]
         sizes = _A * max(np.ptp(y), 3.0)
-        tau = sizes[:, None, None] * _RHO[:, None] ** (self.p[1:] - self.p[1])
+        least = np.clip(_RHO_OF_RATE * self.rate * h[0, 0], *_LEAST_RHO)
+        rho = np.geomspace(least if self.rate > 0 else _RHO_WITHOUT_RATE, 1, _RHO_VALUES)
+        tau = sizes[:, None, None] * rho[:, None] ** (self.p[1:] - self.p[1])
         return W @ (h / h[0]) ** self.p, W @ y, tau.reshape(-1, len(self.p) - 1)
 
     def hypotheses(self, outliers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

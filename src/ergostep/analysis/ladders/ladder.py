@@ -35,7 +35,7 @@ class BiasEvidence:
     reference: Known = UNKNOWN
     terms: Mapping[int, tuple[float, float]] | None = None
     """The expansion's coefficient of each power, with its error."""
-    declared_order: int | None = None
+    declared_order: float | None = None
     is_even: bool = False
     """Whether only even powers occur."""
     is_unbiased: bool = False

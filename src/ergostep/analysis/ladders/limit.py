@@ -4,10 +4,11 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ergostep.analysis.agreement import in_conflict, reach
 from ergostep.analysis.averages.blocks import NO_ESTIMATE, Estimate
-from ergostep.analysis.ladders.extrapolate import extrapolate
+from ergostep.analysis.ladders.extrapolate import extrapolate, widened
 from ergostep.analysis.ladders.ladder import (
     BiasEvidence,
     Point,
@@ -103,10 +104,20 @@ def _pooled(points: Sequence[Point], bound: float, evidence: BiasEvidence) -> Li
 def _extrapolated(points: Sequence[Point], fault: Status, evidence: BiasEvidence) -> Limit:
     steps, estimates, covariance = steps_of(points), estimates_of(points), covariance_of(points)
     kink = min((point.kink_power for point in points if point.kink_power > 0), default=None)
-    stride = 0.5 if kink else 2 if evidence.is_even else 1
+    is_rough = kink or (evidence.declared_order or 1) % 1
+    stride = 0.5 if is_rough else 2 if evidence.is_even else 1
     order = observed_order(steps, estimates, stride, covariance)
-    powers = kink_powers(kink) if kink else _smooth_powers(evidence, order)
-    fit = extrapolate(steps, estimates, powers.values, covariance)
+    powers = (
+        kink_powers(kink, order, evidence.declared_order)
+        if kink
+        else _smooth_powers(evidence, order)
+    )
+    with_powers = partial(
+        extrapolate, steps, estimates, covariance=covariance, rate=points[-1].fastest_rate
+    )
+    fit = with_powers(powers.values)
+    if powers.hypotheses:
+        fit = widened(fit, [(chance, with_powers(values)) for chance, values in powers.hypotheses])
     status = first_fault(
         evidence.inconsistency,
         fault,

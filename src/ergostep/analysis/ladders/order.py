@@ -27,6 +27,11 @@ _P = np.arange(0.1, 8.01, 0.025)
 _RHO = np.geomspace(0.03, 0.8, 6)
 _A = np.geomspace(0.5, 20, 4)
 _MOST_STEPS = 6
+_IS_WHOLE = np.abs(_P - np.round(_P)) < 1e-9
+# The prior of an order below 1: half on 1/2, which walls and jumps give, and half spread evenly.
+_IS_FRACTION = (_P > 0.19) & (_P < 0.91)
+_FRACTION_PRIOR = (1 / _IS_FRACTION.sum() + np.isclose(_P[_IS_FRACTION], 0.5)) / 2
+_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 # With these priors, this share of the posterior gives two errors the coverage that is measured.
 _SHARE = 0.92
 
@@ -37,6 +42,10 @@ class Order:
     error: float = math.nan
     status: Status = OK
     """Why there is none, if so."""
+    fractional_odds: float = 0.0
+    """How many times as likely the averages are under an order below 1 as under a whole one."""
+    fractions: Sequence[float] = ()
+    """Such orders, each as likely as the next."""
 
 
 def _standardised(
@@ -45,7 +54,7 @@ def _standardised(
     """The differences of y from the last average, which are free of c, and their covariance."""
     y = np.array([a.mean - averages[-1].mean for a in averages])
     s = np.array([a.std_error for a in averages])
-    U = error_factor(s, covariance, max(1e-16 * abs(averages[-1].mean), 1e-6 * np.ptp(y), 1e-100))
+    U = error_factor(s, covariance, max(1e-16 * abs(averages[-1].mean), 1e-6 * np.ptp(y), 1e-150))
     unit = np.diag(U).min()
     factor = (U[:-1] - U[-1]) / unit
     return y[:-1] / unit, factor @ factor.T
@@ -74,9 +83,13 @@ def observed_order(
     distances = np.abs(_P - order)
     nearest = np.argsort(distances)
     reach = float(distances[nearest][np.searchsorted(np.cumsum(posterior[nearest]), _SHARE)])
-    if (error := float(reach + _P[1] - _P[0]) / 2) > thresholds.LARGEST_ORDER_ERROR:
-        return Order(status=Status(Cause.ORDER_LOST))
-    return Order(round(order, 3), error)
+    error = float(reach + _P[1] - _P[0]) / 2
+    low = _FRACTION_PRIOR * posterior[_IS_FRACTION] + 1e-300
+    fractions = _P[_IS_FRACTION][np.searchsorted(np.cumsum(low) / low.sum(), _QUANTILES)]
+    odds = float(low.sum() / max(posterior[_IS_WHOLE].max(), 1e-290))
+    if error > thresholds.LARGEST_ORDER_ERROR:
+        return Order(math.nan, math.nan, Status(Cause.ORDER_LOST), odds, fractions.tolist())
+    return Order(round(order, 3), error, OK, odds, fractions.tolist())
 
 
 def _log_evidence(h: np.ndarray, dy: np.ndarray, noise: np.ndarray, stride: float) -> np.ndarray:
@@ -108,6 +121,8 @@ class Powers:
     values: list[float]
     source: str
     """predicted, declared, fitted or kink."""
+    hypotheses: Sequence[tuple[float, list[float]]] = ()
+    """Where the order may be below 1: all the powers that may be right, each with its chance."""
 
 
 def stands_out(value: float, error: float) -> bool:
@@ -134,20 +149,47 @@ def predicted_powers(terms: Mapping[int, tuple[float, float]], even: bool) -> Po
     return _from(beyond + (even and beyond % 2), 1 + even, present, "predicted")
 
 
-def declared_powers(order: int | None, even: bool, observed: Order) -> Powers:
+def declared_powers(order: float | None, even: bool, observed: Order) -> Powers:
     """Fitted instead if no order was declared, or if the averages show a lower one."""
-    if not order or observed.value + 2.5 * observed.error < order - 0.25:
-        return _fitted_powers(observed)
-    return _from(order, 1 + even, [], "declared")
+    if not order or observed.value + thresholds.OVERRULING_ERRORS * observed.error < order - 0.25:
+        # The lowest whole order that the data allow: too high a one would bias the result.
+        lowest = observed.value - 2 * observed.error + 0.25
+        whole = _from(int(lowest) if lowest > 1 else 1, 1, [], "fitted")
+        return _hedged(whole, observed, thresholds.FRACTIONAL_PRIOR)
+    if order % 1:
+        return Powers(_fractional(order), "declared")
+    declared = _from(int(order), 2 if even else 1, [], "declared")
+    return _hedged(declared, observed, thresholds.FRACTIONAL_PRIOR_IF_DECLARED)
 
 
-def _fitted_powers(observed: Order) -> Powers:
-    """The lowest whole order that the data allow: assuming too high a one would bias the result."""
-    lowest = observed.value - 2 * observed.error + 0.25
-    return _from(int(lowest) if lowest > 1 else 1, 1, [], "fitted")
+def _hedged(whole: Powers, observed: Order, prior_odds: float) -> Powers:
+    """Against an order below 1, as at a wall, where whole powers would miss by far."""
+    odds = prior_odds * observed.fractional_odds
+    chance = odds / (1 + odds)
+    if chance < thresholds.NEGLIGIBLE_CHANCE:
+        return whole
+    fractional = list(map(_fractional, observed.fractions))
+    hypotheses = [(1 - chance, whole.values)]
+    hypotheses += [(chance / len(fractional), powers) for powers in fractional]
+    if chance > 0.5:
+        return Powers(fractional[len(fractional) // 2], "fitted", hypotheses)
+    return Powers(whole.values, whole.source, hypotheses)
 
 
-def kink_powers(odd: float) -> Powers:
-    """The whole powers, with those that a kink or a wall brings in: odd, 2 odd, odd + 1, ..."""
-    powers = sorted({round(k + n * odd, 2) for k in range(TERMS + 1) for n in range(3)} - {0})
-    return Powers([float(p) for p in powers[:TERMS]], "kink")
+def _fractional(first: float) -> list[float]:
+    return [power for power in _mixed(first) if power >= round(first, 2)][:TERMS]
+
+
+def _mixed(odd: float) -> list[float]:
+    """The whole powers, with odd, 2 odd, odd + 1, ..."""
+    powers = {round(k + n * odd, 2) for k in range(2 * TERMS + 2) for n in range(3)}
+    return [float(power) for power in sorted(powers - {0})]
+
+
+def kink_powers(odd: float, observed: Order, order: float | None) -> Powers:
+    """With the power that a kink or a wall brings in."""
+    powers = Powers(_mixed(odd)[:TERMS], "kink")
+    if order and order < min(odd, 1):
+        return Powers(_fractional(order), "declared")
+    prior_odds = thresholds.FRACTIONAL_PRIOR_IF_DECLARED if order else thresholds.FRACTIONAL_PRIOR
+    return powers if odd < 1 else _hedged(powers, observed, prior_odds)

@@ -48,10 +48,11 @@ def safe_step(
     tolerance: float,
     confidence: float,
     covariance: np.ndarray | None = None,
+    rate: float = math.nan,
 ) -> Safe:
     """The steps fall, and the last may be 0."""
     h = steps[0] * _GRID
-    w, m, s = bias_law(steps, averages, powers, h, covariance)
+    w, m, s = bias_law(steps, averages, powers, h, covariance, rate)
 
     def largest(within: np.ndarray) -> float:
         return float(h[-1] if within.all() else np.append(0, h)[np.argmin(within)])
@@ -96,7 +97,8 @@ def advised_step(
         steps = np.append(steps, 0.0)
         estimates.append(Estimate(reference.mean, reference.error, math.inf))
         covariance = None if covariance is None else block_diag(covariance, reference.error**2)
-    safe = safe_step(steps, estimates, limit.powers, tolerance, confidence, covariance)
+    rate = stable[-1].fastest_rate
+    safe = safe_step(steps, estimates, limit.powers, tolerance, confidence, covariance, rate)
     return _in_words(safe, largest=stable[0].step, smallest=stable[-1].step)
 
 

@@ -116,6 +116,7 @@ class _Reading:
         column, value = worst
         return f"{list(self.columns.symbols.values())[column]} reaches {value:.3g}"
 
+    @np.errstate(all="ignore")
     def _after_transient(self, sums: Mapping[str, np.ndarray], counts: np.ndarray) -> BlockSums:
         faults = {name: self._fault(sums[name] / counts) for name in self.columns.functions}
         cuts = {name: self._cut(function) for name, function in self.columns.functions.items()}

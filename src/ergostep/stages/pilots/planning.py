@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
+from ergostep.analysis.averages.blocks import Estimate
 from ergostep.analysis.ladders.limit import Limit
 from ergostep.analysis.thresholds import MANY_REPLICAS
 from ergostep.diagnostics.resolution import Resolution
@@ -104,7 +104,7 @@ def brief_of(study: ModelStudy) -> Brief:
 
 
 def _half_widths(study: ModelStudy, results: Folder) -> list[Measurement]:
-    factor = float(stdtrit(max(study.replicas, MANY_REPLICAS) - 1, (1 + study.confidence) / 2))
+    factor = Estimate(0, 1, max(study.replicas, MANY_REPLICAS) - 1).half_width(study.confidence)
 
     def target(observable: str, limit: Limit) -> float | None:
         if (tolerance := study.tolerance(observable)) is None:
