@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def report_fault(text: str) -> None:
     warnings.warn(text, FaultWarning, stacklevel=3)
 
 
-def or_else(make: Callable[[], _Part], fallback: _Part, what: str) -> _Part:
+def or_else(make: Callable[[], _Part], fallback: Any, what: str) -> _Part:
     """A part of a report that cannot be made is left out, and the rest survives."""
     try:
         return make()

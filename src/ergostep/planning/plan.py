@@ -32,7 +32,6 @@ class Brief:
     """In seconds."""
     keeps_steps: bool = False
     keeps_burn_in: bool = False
-    has_control_variates: bool = False
     is_uniform: bool = False
     """Whether all steps have the same replicas, as in a study file."""
 

@@ -19,6 +19,8 @@ NEEDS_FINER = (Cause.STIFF, Cause.IRREGULAR, Cause.DISAGREES, Cause.TOO_FEW_STEP
 _LOSSES = (Cause.DIVERGED, Cause.SOLVE_FAILED)
 
 _MOST_ROUNDS, _MOST_LEVELS = 8, 12
+# Replicas that were too short are made this many times as long.
+_LONGER = 4
 # With three levels, an interval's truncation error would rest on the prior alone. A uniform plan
 # promises no width, and pays as much for its finest level as for all the others.
 _FEWEST_LEVELS, _FEWEST_UNIFORM_LEVELS = 4, 3
@@ -91,16 +93,28 @@ class Planner:
     def _cure(self) -> Plan | None:
         plan, brief = self.measured, self.brief
         causes = {each.limit.status.cause for each in self.measurements}
-        if Cause.HEAVY_TAILS in causes and brief.has_control_variates and plan.round < 2:
-            # What control variates leave has long tails, which longer blocks average out.
-            return replace(plan, time=8 * plan.time)
-        if causes.intersection(NEEDS_LONGER):
-            burn_in = plan.burn_in if brief.keeps_burn_in else 4 * plan.burn_in
-            return replace(plan, time=4 * plan.time, burn_in=burn_in)
+        if longer := self.longer():
+            return self._within_limit(longer)
         if causes.intersection(NEEDS_FINER) and not brief.keeps_steps:
             replicas = [[*counts, brief.fewest_replicas] for counts in plan.replicas]
             return replace(plan, steps=[*plan.steps, plan.steps[-1] / 2], replicas=replicas)
         return self._sharper() if Cause.WIDE in causes and self.outlooks else None
+
+    def longer(self) -> Plan | None:
+        """The same plan with longer replicas, if they were found too short."""
+        if not any(each.limit.status.cause in NEEDS_LONGER for each in self.measurements):
+            return None
+        plan = self.measured
+        burn_in = plan.burn_in if self.brief.keeps_burn_in else _LONGER * plan.burn_in
+        return replace(plan, time=_LONGER * plan.time, burn_in=burn_in)
+
+    def _within_limit(self, plan: Plan) -> Plan:
+        """Fewer replicas give a wider interval, but too short ones give no sound one."""
+        share = self.brief.work_limit / self.brief.seconds(plan) / _LEAST_GROWTH
+        if share >= 1:
+            return plan
+        counts = _BATCH * np.floor(np.array(plan.replicas) * share / _BATCH).astype(int)
+        return replace(plan, replicas=np.maximum(counts, self.brief.fewest_replicas).tolist())
 
     def _sharper(self) -> Plan | None:
         """The forecast may think the plan in hand enough, so aim ever further inside."""

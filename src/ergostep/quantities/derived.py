@@ -10,7 +10,7 @@ Each mean or integral is an *atom*: a plain quantity, in the model at some value
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -38,6 +38,8 @@ FORMS = {
 _FIVE_POINTS = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 _THREE_POINTS = {-1: -0.5, 1: 0.5}
 _MOST_ATOMS = 400
+# That square has the factor 4 next to a pole, and more where a response saturates.
+_NEXT_TERM = 6
 
 
 class Atom(NamedTuple):
@@ -72,13 +74,23 @@ class Derived:
         return self._at(self._slopes, values)
 
     def truncation(self, values: np.ndarray) -> float:
-        """The error of the differences, if the terms of their series fall geometrically."""
+        """The error of the differences. If the terms of their series fall geometrically, it is
+        about the square of the rough formula's, as a share of the value."""
         fine, rough = self._at([self.formula, self.rough], values)
-        return (
-            0.0
-            if fine == rough
-            else float(1.5 * (fine - rough) ** 2 / max(abs(fine), abs(fine - rough)))
-        )
+        if fine == rough:
+            return 0.0
+        change = abs(fine - rough)
+        return float(change * min(_NEXT_TERM * change / max(abs(fine), change), 1.0))
+
+    @property
+    def curvature(self) -> "Derived":
+        """The formula less the rough one, which vanishes where a response is linear."""
+        return replace(self, formula=self.formula - self.rough, rough=self.formula - self.rough)
+
+    @property
+    def parameters(self) -> set[str]:
+        """Those that it shifts."""
+        return {name for atom in self.atoms.values() for name, _ in atom.shift}
 
     def poles(self, values: np.ndarray) -> list[tuple[float, np.ndarray]]:
         """Each denominator, and each argument of a logarithm or a root, with its slopes."""

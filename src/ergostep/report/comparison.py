@@ -120,3 +120,6 @@ def savings(study: ModelStudy, tables: Tables) -> Iterator[str]:
         name for name in unsolved(study) if name in study.observables and name not in fitted
     ]:
         yield f"For {listing(dropped)}, no fitted control variate paid, so none is used."
+    if harmful := list(dict.fromkeys(name for names in study.harmful.values() for name in names)):
+        shown = [name for name in harmful if name in study.observables] or ["a part of a formula"]
+        yield f"For {listing(shown)}, psi raised the variance in a pilot, so it is not used."

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ergostep.analysis.averages.average import Theory
+from ergostep.analysis.averages.stationarity import heavy_tail
 from ergostep.analysis.averages.verdict import Evidence, Forcing, Threat
 from ergostep.analysis.thresholds import EXPECTED_VISITS, NO_SPREAD
 from ergostep.diagnostics.balance import is_unbiased
@@ -17,6 +18,7 @@ from ergostep.diagnostics.resolution import Resolution
 from ergostep.diagnostics.tails import tail_status
 from ergostep.diagnostics.wells import omission
 from ergostep.formula.expression import Expr
+from ergostep.model.sde import affordable_points
 from ergostep.model.smoothness import switches_in_time
 from ergostep.quantities.quantity import Quantity
 from ergostep.schemes.scheme import Method
@@ -89,9 +91,11 @@ class _Examiner:
             return replace(evidence, model_fault=reference.status)
         # A step too large for a narrow feature is part of the bias, if a smaller one resolves it.
         must_resolve = self.run.step == study.steps[-1] and not self.is_unbiased
+        values = self._values(phi) if study.control_variates else np.empty(0)
         return replace(
             evidence,
-            is_cancelled=study.control_variates and self._varies(phi),
+            is_cancelled=bool(values.size and np.ptp(values) > NO_SPREAD * np.abs(values).max()),
+            has_light_tails=bool(values.size and not heavy_tail(values[None])),
             forcing=self._forcing(phi),
             acceptance=self.paths.acceptance,
             missed_wells=self._missed_wells(reference),
@@ -101,9 +105,10 @@ class _Examiner:
             resolution=resolution.status if must_resolve else OK,
         )
 
-    def _varies(self, phi: Expr) -> bool:
-        values = self.model.at([phi], self.states[:, :_SOME_STATES])[0]
-        return bool(values.size and np.ptp(values) > NO_SPREAD * np.abs(values).max())
+    def _values(self, phi: Expr) -> np.ndarray:
+        """At as many of the states as can be afforded."""
+        count = affordable_points([phi], self.states.shape[1])
+        return self.model.at([phi], self.states[:, -count:])[0]
 
     def _forcing(self, phi: Expr) -> Forcing | None:
         if not (period := self.model.period):
@@ -132,6 +137,9 @@ class _Examiner:
             "period, which moves the switch. Use steps that do not divide the period, such as "
             f"{step * 0.9871:.4g}",
         )
+        if not math.isclose(share, fraction, rel_tol=1e-9):  # A longer run would meet more.
+            text = f"a formula switches in time, and the run meets only {phases} phases"
+            status = Status(Cause.TOO_SHORT, f"{text} of the period. Run for a longer time")
         # On average, a switch moves by a quarter of the way from one phase to the next.
         swing = np.ptp(model.at([phi], self.states[:, :_SOME_STATES]))
         return Threat(status, swing / phases / 4)

@@ -23,7 +23,7 @@ from ergostep.study.held import Held
 from ergostep.study.histograms import pilot_values, resolve_histograms
 from ergostep.study.methods import is_entrywise_scheme, resolve_methods
 from ergostep.study.model import Builder
-from ergostep.study.observables import Observables
+from ergostep.study.observables import Observables, Shrink
 from ergostep.study.schema import DataSpec, SeriesSpec, StudySpec
 from ergostep.study.settings import Settings, document_of
 from ergostep.study.study import ModelStudy, Study
@@ -105,15 +105,25 @@ def resolve(settings: Settings) -> Study:
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
 def _with_choices(settings: Settings, data: object) -> Study:
     choices = json.loads(settings.choices)
-    study = _resolve(replace(settings, choices="{}"), data, choices.get("written_out", False))
+    shrink = tuple(choices.get("shrink", {}).items())
+    study = _resolve(
+        replace(settings, choices="{}"), data, choices.get("written_out", False), shrink
+    )
     if not (choices and isinstance(study, ModelStudy)):
         return study
     plan = Plan(**choices["plan"]) if "plan" in choices else None
-    return study.choosing(settings=settings, plan=plan, fits=choices.get("fits", {}))
+    return study.choosing(
+        settings=settings,
+        plan=plan,
+        fits=choices.get("fits", {}),
+        harmful=choices.get("harmful", {}),
+    )
 
 
 @lru_cache(maxsize=2 * limits.SWEEP_POINTS)
-def _resolve(settings: Settings, data: object, written_out: bool = False) -> Study:
+def _resolve(
+    settings: Settings, data: object, written_out: bool = False, shrink: Shrink = ()
+) -> Study:
     """`data` is there so that an edited data file is read again."""
     document, spec = _validated(settings.content, settings.origin)
     if not isinstance(spec, StudySpec):
@@ -126,7 +136,7 @@ def _resolve(settings: Settings, data: object, written_out: bool = False) -> Stu
         return resolve_simulator(settings, document, spec)
     spec = _at_point(document, spec, dict(settings.point))
     try:
-        return _ModelResolver(settings, document, spec, written_out).resolved()
+        return _ModelResolver(settings, document, spec, written_out, shrink).resolved()
     except StudyError as error:
         values = ", ".join(f"{key} = {value:g}" for key, value in settings.point)
         raise StudyError(
@@ -170,28 +180,38 @@ class _Layout:
     """A study's formulas, with arrays and loops if `entrywise`, and otherwise all written out."""
 
     def __init__(
-        self, settings: Settings, document: Document, spec: StudySpec, entrywise: bool
+        self,
+        settings: Settings,
+        document: Document,
+        spec: StudySpec,
+        entrywise: bool,
+        shrink: Shrink,
     ) -> None:
         @cache
         def builder_at(shift: Shift) -> Builder:
             return _builder(settings, document, _at_point(document, spec, dict(shift)), entrywise)
 
         self.builder_at = builder_at
-        self.observables = Observables(spec, builder_at)
+        self.observables = Observables(spec, builder_at, shrink)
 
 
 class _ModelResolver:
     """Each scheme gets the layout that it would have alone, so that no other renames its runs."""
 
     def __init__(
-        self, settings: Settings, document: Document, spec: StudySpec, written_out: bool
+        self,
+        settings: Settings,
+        document: Document,
+        spec: StudySpec,
+        written_out: bool,
+        shrink: Shrink,
     ) -> None:
         _check_lengths(document, spec)
         self.settings, self.document, self.spec = settings, document, spec
         entrywise = [not written_out and is_entrywise_scheme(entry) for entry in spec.schemes]
-        self.main = self.plain = _Layout(settings, document, spec, any(entrywise))
+        self.main = self.plain = _Layout(settings, document, spec, any(entrywise), shrink)
         if not all(entrywise) and self.main.builder_at(()).has_avoidable_loops:
-            self.plain = _Layout(settings, document, spec, entrywise=False)
+            self.plain = _Layout(settings, document, spec, entrywise=False, shrink=shrink)
         self.steps = self._steps()
         self.warnings = self.main.builder_at(()).warnings
         self.methods_at = cache(self._methods_at)

@@ -20,12 +20,22 @@ from ergostep.study.schema import StudySpec
 # A response's differences change the coefficients by this share. A solver's are smaller again.
 _CHANGE, _FOR_SOLVERS = 0.04, 0.05
 
+Shrink = tuple[tuple[str, float], ...]
+"""For each parameter, the share of that change which a pilot has found to be small enough."""
+
 
 class _ModelSource:
-    def __init__(self, builder_at: Callable[[Shift], Builder], shift: Shift) -> None:
-        self.builder_at, self.shift, self.builder = builder_at, shift, builder_at(shift)
-        self.model, self.arithmetic = self.builder.model, self.builder.scope.arithmetic
-        self.function, self.parameter = self.builder.checked, cache(self._parameter)
+    def __init__(
+        self, builder_at: Callable[[Shift], Builder], shift: Shift, shrink: Shrink
+    ) -> None:
+        self.builder_at = builder_at
+        self.shift = shift
+        self.shrink = dict(shrink)
+        self.builder = builder_at(shift)
+        self.model = self.builder.model
+        self.arithmetic = self.builder.scope.arithmetic
+        self.function = self.builder.checked
+        self.parameter = cache(self._parameter)
 
     def rate(self, expr: Expr) -> Expr:
         model = self.model
@@ -74,10 +84,10 @@ class _ModelSource:
             change = min(change if effect else math.inf, _CHANGE * (abs(value) or 1.0))
         if max(self._effect(name, value + k * change) for k in (-2, 2)) == math.inf:
             raise FormulaError(
-                f"the model is not valid on both sides of {name} = {value:g}, or its periods "
-                "change, so there is no derivative."
+                f"the model is not valid on both sides of {name} = {value:g}, so there is no "
+                "derivative."
             )
-        return value, float(f"{change:.1g}")
+        return value, float(f"{change * self.shrink.get(name, 1.0):.1g}")
 
     def _effect(self, name: str, value: float) -> float:
         """How far the drift and the noise change, next to their own sizes."""
@@ -86,7 +96,7 @@ class _ModelSource:
         except StudyError:
             return math.inf
         model, lengths = self.model, self.model.units.lengths[:, None]
-        if other.period != model.period or other.dimension != model.dimension:
+        if other.dimension != model.dimension:
             return math.inf
         points = model.sample(32, lengths[:, 0] / 2)
         (f, a), (g, b) = (
@@ -110,11 +120,13 @@ def round_offset(values: np.ndarray) -> float:
 
 
 class Observables:
-    def __init__(self, spec: StudySpec, builder_at: Callable[[Shift], Builder]) -> None:
+    def __init__(
+        self, spec: StudySpec, builder_at: Callable[[Shift], Builder], shrink: Shrink
+    ) -> None:
         self.builder_at, self.plain = builder_at, dict[str, Quantity]()
         self.sampled: dict[str, Derived] = {}
         self.solved: dict[str, Derived] = {}
-        self.deriver = Deriver(cache(lambda shift: _ModelSource(builder_at, shift)))
+        self.deriver = Deriver(cache(lambda shift: _ModelSource(builder_at, shift, shrink)))
         builder = builder_at(())
         scope = builder.scope
         for name, entry in spec.observables.items():

@@ -34,12 +34,16 @@ def ladder_of(study: ModelStudy, method: Method) -> Ladder:
         there = study.at(shift)
         other = _ladder(there, there.method_like(method))
         pairs = zip(other.runs, ladder.runs, strict=True)
-        runs = [
-            replace(run, stream=lead.stream, lead=lead.lead or lead, path=run.path and lead.path)
-            for run, lead in pairs
-        ]
+        runs = [_following(run, lead) for run, lead in pairs]
         ladder.shifted[shift] = replace(other, runs=runs)
     return ladder
+
+
+def _following(run: Run, lead: Run) -> Run:
+    """With the same draws and burn-in, and for as many periods, so that their blocks match."""
+    if run.period and run.period != lead.period:
+        run = run.lasting(lead.ticks * run.period)
+    return replace(run, stream=lead.stream, lead=lead.lead or lead, path=run.path and lead.path)
 
 
 def has_grid(study: ModelStudy) -> bool:
@@ -47,7 +51,8 @@ def has_grid(study: ModelStudy) -> bool:
 
 
 def _ladder(study: ModelStudy, method: Method) -> Ladder:
-    psi = solved_psi(study)
+    harmful = study.harmful.get(method.key.label, [])
+    psi = {name: each for name, each in solved_psi(study).items() if name not in harmful}
     fits = study.fits.get(method.key.label, {})
     named = [
         (

@@ -23,8 +23,9 @@ class Settings:
     point: tuple[tuple[str, float], ...] = ()
     """The swept parameters' values."""
     choices: str = "{}"
-    """What pilots have decided, as JSON: a `plan`, and the `fits` of control variates. With
-    `written_out`, no scheme keeps a family as an array."""
+    """What pilots have decided, as JSON: a `plan`, the `fits` of control variates, those that
+    are `harmful`, and how far to `shrink` a response's shifts. With `written_out`, no scheme keeps
+    a family as an array."""
 
     @property
     def name(self) -> str:

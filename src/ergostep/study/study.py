@@ -111,6 +111,8 @@ class ModelStudy(Study):
     control_variates: bool
     couple: bool = False
     fits: Fits = field(default_factory=dict)
+    harmful: dict[str, list[str]] = field(default_factory=dict)
+    """For each method's label, the quantities whose solved or given psi is not used."""
 
     @property
     def plans_itself(self) -> bool:

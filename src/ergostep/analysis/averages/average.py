@@ -71,10 +71,12 @@ def average(
     moments: Moments | None = None,
     *,
     has_variance: bool = False,
+    ignores_tails: bool = False,
 ) -> Average:
     """From `sums`, indexed [replica, block]. `moments` covers all replicas, if there are more.
 
     With `has_variance`, long tails are rare events, and do harm only if few of them were seen.
+    It `ignores_tails` that are those of a control variate, and not of the observable.
     """
     mean, centred = deviations(sums, counts)
     size = np.abs(centred / counts).max()
@@ -112,7 +114,8 @@ def average(
     if not estimate.std_error > thresholds.NO_SPREAD * np.abs(means).max():
         text = "all long blocks have one mean, as for a periodic signal, so there is no error bar"
         return Average(Estimate(mean, math.nan, 1), Status(Cause.NEVER_VARIED, text))
-    if (shape := heavy_tail(means)) and (not has_variance or carried_by_few(means)):
+    shape = None if ignores_tails else heavy_tail(means)
+    if shape and (not has_variance or carried_by_few(means)):
         status = Status(
             Cause.HEAVY_TAILS,
             f"a few large values carry the average, with a tail index of about {1 / shape:.2g}. "

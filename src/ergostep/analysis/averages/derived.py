@@ -35,6 +35,8 @@ class Samples:
     least: float = 0.0
     """The standard error that Gaussian data would give, where that is known."""
     status: Status = OK
+    leftover: float = 0.0
+    """An error of its run alone, which ends between two steps of a period of its own."""
 
 
 def of_mean(sums: np.ndarray, counts: np.ndarray, mean: float | None = None) -> Samples:
@@ -75,6 +77,8 @@ def estimate(
     burn_in: float,
     theory: Theory | None = None,
     share: float = 1.0,
+    *,
+    ignores_tails: bool = False,
 ) -> Average:
     """`share` is that of all replicas whose blocks are given."""
     m = np.array([atom.mean for atom in atoms])
@@ -91,17 +95,20 @@ def estimate(
         return Average(
             Estimate(math.nan, math.nan, 1), first_fault(status, Status(Cause.NEAR_ZERO))
         )
+    truncation = math.hypot(derived.truncation(m), *(slopes * [atom.leftover for atom in atoms]))
     y = np.sum([g * atom.centred for g, atom in zip(slopes, atoms, strict=True)], axis=0)
     sizes = [np.abs(atom.centred / counts).max() + 1e-3 * abs(atom.mean) for atom in atoms]
     if np.abs(y / counts).max() <= (rounding := 1e-11 * np.abs(slopes) @ sizes):
         # The atoms' noise cancels, as it does in the response of a linear model.
-        error = math.hypot(rounding, derived.truncation(m))
+        error = math.hypot(rounding, truncation)
         return Average(Estimate(value, error, 30), status, finite_time_bias=0.0)
 
     linear = not any(atom.least for atom in atoms)
     # A sum of atoms has a variance if each has one.
     light = not any(heavy_tail(atom.centred / counts) for atom in atoms)
-    blocked = average(y, counts, step, burn_in, theory, has_variance=light)
+    blocked = average(
+        y, counts, step, burn_in, theory, has_variance=light, ignores_tails=ignores_tails
+    )
     if not linear:
         # Products of samples have long tails and no start of their own. Their means are tested.
         blocked = replace(blocked, status=OK, finite_time_bias=math.nan)
@@ -113,7 +120,7 @@ def estimate(
         error = max(gaussian, error / (1 + 1 / math.sqrt(freedom)))
         freedom = max(freedom, 100)
     unseen = max(atom.unseen for atom in atoms) * abs(value)
-    error = math.hypot(error, unseen, derived.truncation(m))
+    error = math.hypot(error, unseen, truncation)
     mean = value - (_curvature(derived, m, covariance) if status == OK else 0.0)
     return replace(
         blocked,

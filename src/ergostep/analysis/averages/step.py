@@ -140,6 +140,7 @@ class _Part:
             self.sums.burn_in,
             evidence.theory,
             accumulated.moments,
+            ignores_tails=evidence.has_light_tails,
         )
         if plain.status.cause is Cause.NOT_FINITE:
             return plain
@@ -159,26 +160,34 @@ class _Part:
         has_integrals = any(atom.integral for atom in atoms)
         combined = estimate(
             derived,
-            [self._samples(atom) for atom in atoms],
+            [self._samples(atom, joint.counts) for atom in atoms],
             joint.counts,
             sums.spacing,
             sums.burn_in,
             self.evidence[name].theory,
+            ignores_tails=all(self.evidence[atom.name].has_light_tails for atom in atoms),
             share=1.0 if has_integrals else len(joint.sums) / sums.replicas,
         )
         return replace(combined, status=first_fault(fault, combined.status))
 
-    def _samples(self, atom: Atom) -> Samples:
+    def _samples(self, atom: Atom, counts: np.ndarray) -> Samples:
+        """As if its blocks had these counts, which differ where a shift changes a period."""
         accumulated = self.sums.accumulators[atom.shift][atom.name]
-        if not atom.integral:
-            return self._of_mean(accumulated)
-        cells = accumulated.cells
-        assert cells, "a source keeps the cells of each accumulator that is integrated"
-        integral = self._integrals[atom.name]
-        samples = integral.samples(cells.sums, cells.counts, self.sums.spacing, cells.starts)
-        # The cells may lack the one that the run's end cut short.
-        stretch = accumulated.joint.counts.sum() / cells.counts.sum()
-        return replace(samples, centred=samples.centred * stretch)
+        own_counts = accumulated.joint.counts
+        if atom.integral:
+            cells = accumulated.cells
+            assert cells, "a source keeps the cells of each accumulator that is integrated"
+            integral = self._integrals[atom.name]
+            samples = integral.samples(cells.sums, cells.counts, self.sums.spacing, cells.starts)
+            # The cells may lack the one that the run's end cut short.
+            stretch = own_counts.sum() / cells.counts.sum()
+        else:
+            samples = self._of_mean(accumulated)
+            stretch = 1.0
+        forcing = self.evidence[atom.name].forcing
+        if forcing and not np.array_equal(counts, own_counts):
+            samples = replace(samples, leftover=forcing.per_step / 4)
+        return replace(samples, centred=samples.centred * (stretch * (counts / own_counts)))
 
     def _of_mean(self, accumulated: Accumulated) -> Samples:
         joint, moments = accumulated.joint, accumulated.moments

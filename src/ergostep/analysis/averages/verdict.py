@@ -50,6 +50,8 @@ class Evidence:
     """Whether its formula shows it to be constant."""
     is_cancelled: bool = False
     """Whether it varies, and has a control variate, which may leave only rounding."""
+    has_light_tails: bool = False
+    """Whether it has a control variate, and its own values along the paths show no heavy tail."""
     forcing: Forcing | None = None
     model_fault: Status = OK
     """It overrules all that follows. Those count in their order."""

@@ -1,6 +1,5 @@
 """What pilots decide before a study's jobs are known, and the rounds of one that plans itself."""
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -8,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from ergostep.files import digest, read_record, write_record
 from ergostep.study.load import data_files, resolve
-from ergostep.study.runs import unsolved
 from ergostep.study.settings import Settings
 from ergostep.study.study import ModelStudy, Study
 
@@ -26,7 +24,9 @@ Round = Sequence[tuple[Study, "Folder"]]
 def pilot_name(study: Study) -> str | None:
     """None if it needs no pilot. More time, more replicas or a finer step keep a fit, and so the
     runs that were made with it."""
-    if not (isinstance(study, ModelStudy) and (study.plans_itself or unsolved(study))):
+    if not isinstance(study, ModelStudy):
+        return None
+    if not (study.plans_itself or study.control_variates or study.shifted):
         return None
     if study.plans_itself:
         keys = study.written.model_dump(exclude={"sweep", "claims"})
@@ -79,8 +79,7 @@ class Choices:
                 from ergostep.stages.pilots.planning import next_plan
 
                 if plan := next_plan(study, folder):
-                    fits = json.loads(study.settings.choices).get("fits", {})
-                    self._put(name, {"fits": fits, "plan": asdict(plan)})
+                    self._put(name, (self._get(name) or {}) | {"plan": asdict(plan)})
                     goes_on = True
         return goes_on
 

@@ -1,4 +1,4 @@
-"""Fitting control variates on a pilot, and trying them on another before they are used."""
+"""Fitting control variates on a pilot, and trying every one before it is used."""
 
 import math
 from pathlib import Path
@@ -6,13 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from ergostep.analysis.control import choose_terms
+from ergostep.backends.numba.kernel import WIDEST
+from ergostep.diagnostics.tails import tail_status
 from ergostep.errors import StudyError
 from ergostep.formula.expression import Expr, work
 from ergostep.formula.polynomial import TooLarge
 from ergostep.quantities.terms import terms_of
 from ergostep.schemes.scheme import Method
 from ergostep.stages.pilots.trial import Trial, stable_trial
-from ergostep.study.runs import unsolved
+from ergostep.status import OK
+from ergostep.study.runs import solved_psi, unsolved
 from ergostep.study.study import Fits, ModelStudy
 
 _MOST_QUANTITIES, _MOST_COORDINATES = 8, 5000
@@ -21,6 +24,7 @@ _SAMPLES_A_BLOCK, _WORK = 8, 2e6
 _MARGIN = 1.4
 # A cheap term adds at most this share to the cost of a step.
 _CHEAP = 0.1
+_TRIAL_SECONDS, _TRIAL_BLOCKS = 0.1, (8, 512)
 
 _Fit = dict[str, dict[str, float]]
 
@@ -104,3 +108,32 @@ def _paying(
         if len(pays) == len(fit) or (pays and factor > 1):
             return {name: fit[name] for name in pays}
     return {}
+
+
+def harmful_controls(study: ModelStudy, h: float, cache: Path | None) -> dict[str, list[str]]:
+    """For each method's label, the quantities whose solved or given psi raises their variance."""
+    if not solved_psi(study):
+        return {}
+    return {m.key.label: _harmful(study.under(m.key), m, h, cache) for m in study.methods}
+
+
+@np.errstate(all="ignore")
+def _harmful(study: ModelStudy, method: Method, h: float, cache: Path | None) -> list[str]:
+    # A psi that grows too fast for the law's tails does its harm too seldom for any pilot.
+    psi = solved_psi(study)
+    harmful = [name for name in psi if tail_status(study.model, psi[name]) != OK]
+    plain = stable_trial(study.choosing(control_variates=False), method, h, cache)
+    if plain is None or len(harmful) == len(psi):
+        return harmful
+    controlled = Trial.of(study, method, plain.trial.run.step, cache)
+    spacing = math.ceil(plain.burn_steps / 4)
+    affordable = _TRIAL_SECONDS / (WIDEST * spacing * controlled.run.kernel.seconds)
+    blocks = int(np.clip(affordable, *_TRIAL_BLOCKS))
+
+    def variances(trial: Trial) -> dict[str, float]:
+        means, _ = trial.sample(plain.burn_steps, spacing, blocks)
+        return {name: means[trial.chain.place(name)].var() for name in psi}
+
+    before, after = variances(plain.trial), variances(controlled)
+    worse = [name for name in psi if before[name] >= 0 and not after[name] <= before[name]]
+    return list(dict.fromkeys([*harmful, *worse]))

@@ -14,8 +14,15 @@ from ergostep.planning.planner import NEEDS_FINER, Planner
 from ergostep.schemes.scheme import Method
 from ergostep.sources.chains.run import RELAXATIONS
 from ergostep.stages.order import ESTIMATING, SOLVING, run_stages
-from ergostep.stages.pilots.fitting import fit_controls
-from ergostep.stages.pilots.planning import as_pilot, brief_of, first_steps, measurements_in
+from ergostep.stages.pilots.planning import (
+    as_pilot,
+    brief_of,
+    chosen,
+    controls_of,
+    first_steps,
+    measurements_in,
+)
+from ergostep.stages.pilots.responses import shrink_shifts
 from ergostep.stages.workspace import Workspace
 from ergostep.status import OK, Cause, Unavailable
 from ergostep.storage.records import CostRow
@@ -45,6 +52,8 @@ class Options:
 
     def __init__(self, study: ModelStudy, error: float, cache: Path | None) -> None:
         """Raises RunError if no run can give a trusted result."""
+        if study.shifted:
+            study = chosen(study, {"shrink": shrink_shifts(study, cache)})
         # Coupled steps would need more replicas on the coarse ones than a study file can say.
         written = study.written.model_copy(update={"couple": False, "tolerance": None})
         self.study = study.choosing(couple=False, written=written)
@@ -66,7 +75,7 @@ class Options:
     def of(self, method: Method) -> Option:
         """Raises Unavailable if the method cannot reach the error."""
         study = self.study.with_only(method)
-        study = study.choosing(fits=fit_controls(study, study.steps[0] / 2, self.cache))
+        study = study.choosing(**controls_of(study, study.steps[0], self.cache))
         burn_in = self._burn_in(study)
         unbiased = is_unbiased(method) and not any(map(study.is_dynamic, study.observables))
         search = self._best_step if unbiased else self._sound_ladder

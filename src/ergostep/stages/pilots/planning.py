@@ -13,16 +13,19 @@ from ergostep.analysis.ladders.limit import Limit
 from ergostep.analysis.thresholds import MANY_REPLICAS
 from ergostep.diagnostics.resolution import Resolution
 from ergostep.errors import RunError
+from ergostep.model.smoothness import switches_in_time
 from ergostep.planning.outlook import Measurement
 from ergostep.planning.plan import Brief, Plan, rounded
 from ergostep.planning.planner import Planner
 from ergostep.stages.extrapolation import limits_in
 from ergostep.stages.order import ESTIMATING, SOLVING, run_stages
-from ergostep.stages.pilots.fitting import fit_controls
+from ergostep.stages.pilots.fitting import fit_controls, harmful_controls
+from ergostep.stages.pilots.responses import shrink_shifts
 from ergostep.stages.pilots.trial import stable_trial
 from ergostep.stages.workspace import Workspace
 from ergostep.storage.records import AverageRow
 from ergostep.storage.tables import Folder, Memory, Tables
+from ergostep.study.load import resolve
 from ergostep.study.runs import ladders_of
 from ergostep.study.study import ModelStudy, Study
 
@@ -33,30 +36,58 @@ _TOP_STEP = 0.5
 _TOP_OF_PERIOD, _TOP_OF_STABLE = 1 / 8, 4
 # Steps that stay short to write when they are halved.
 _ROUND_STEPS = (1, 1.6, 2, 3.2, 4, 6.4, 8)
-# A pilot has this many levels, or one fewer if it would take over this many seconds.
-_PILOT_LEVELS, _PILOT_SECONDS = 5, 3.0
+# A pilot has this many levels, or one fewer if it would take over this many seconds, or over this
+# share of the work limit. It is lengthened only within those.
+_PILOT_LEVELS, _PILOT_SECONDS, _PILOT_SHARE = 5, 3.0, 0.05
+# A step that is a round number times this meets ten thousand phases of any round period.
+_OFF_THE_BEAT = 0.9871
 # Aiming a little inside the tolerance usually spares a round.
 _AIM = 0.93
 
 
 def first_choices(study: Study, cache: Path | None) -> dict[str, Any]:
     assert isinstance(study, ModelStudy)
+    choices: dict[str, Any] = {}
+    if study.shifted and (shrink := shrink_shifts(study, cache)):
+        choices["shrink"] = shrink
+    study = chosen(study, choices)
     if not study.plans_itself:
-        return {"fits": fit_controls(study, study.steps[0] / 2, cache)}
+        return choices | controls_of(study, study.steps[0], cache)
     top, burn_in = first_steps(study, cache)
     steps = study.written.steps or [top / 2**k for k in range(_PILOT_LEVELS)]
-    fits = fit_controls(study, steps[0] / 2, cache)
-    study = study.choosing(fits=fits)
+    choices |= controls_of(study, steps[0], cache)
+    return choices | {"plan": asdict(_first_plan(chosen(study, choices), steps, burn_in, cache))}
+
+
+def chosen(study: ModelStudy, choices: dict[str, Any]) -> ModelStudy:
+    again = resolve(study.settings.choosing(**choices))
+    assert isinstance(again, ModelStudy)
+    return again
+
+
+def controls_of(study: ModelStudy, top: float, cache: Path | None) -> dict[str, Any]:
+    """`top` is the largest step."""
+    fits = fit_controls(study, top / 2, cache)
+    return {"fits": fits, "harmful": harmful_controls(study, top / 2, cache)}
+
+
+def _first_plan(study: ModelStudy, steps: list[float], burn_in: float, cache: Path | None) -> Plan:
+    """The pilot grows until its replicas are long enough, since the plan's will be as long."""
     brief = brief_of(study)
     plan = brief.least_plan(steps, burn_in)
-    if not brief.keeps_steps and brief.seconds(plan) > _PILOT_SECONDS:
+    allowed = min(_PILOT_SECONDS, _PILOT_SHARE * brief.work_limit)
+    if not brief.keeps_steps and brief.seconds(plan) > allowed:
         plan = brief.least_plan(steps[:-1], burn_in)
-    pilot = as_pilot(study, plan)
-    workspace = Workspace.within(Memory(), pilot, cache)
-    run_stages(SOLVING, pilot.choosing(wants_reference=False), workspace)
-    run_stages(ESTIMATING, pilot, workspace)
-    planner = Planner(brief, plan, _half_widths(pilot, workspace.results), was_pilot=True)
-    return {"fits": fits, "plan": asdict(planner.first_round())}
+    workspace = Workspace.within(Memory(), study, cache)
+    run_stages(SOLVING, as_pilot(study, plan).choosing(wants_reference=False), workspace)
+    while True:
+        pilot = as_pilot(study, plan)
+        run_stages(ESTIMATING, pilot, workspace)
+        planner = Planner(brief, plan, _half_widths(pilot, workspace.results), was_pilot=True)
+        longer = planner.longer()
+        if longer is None or brief.seconds(longer) > allowed:
+            return planner.first_round()
+        plan = longer
 
 
 def next_plan(study: Study, results: Folder) -> Plan | None:
@@ -82,6 +113,9 @@ def first_steps(study: ModelStudy, cache: Path | None) -> tuple[float, float]:
         burn_in = max(burn_in, stable.burn_steps * h)
     unit = 10.0 ** math.floor(math.log10(top))
     top = rounded(unit * max(k for k in _ROUND_STEPS if k * unit <= top * 1.001))
+    functions = [*study.model.drift, *study.model.variances, *study.functions]
+    if study.model.period and switches_in_time(study.model, functions, np.array(study.model.start)):
+        top = float(f"{top * _OFF_THE_BEAT:.6g}")
     return top, rounded(burn_in) if study.written.burn_in is None else study.written.burn_in
 
 
@@ -99,7 +133,6 @@ def brief_of(study: ModelStudy) -> Brief:
         work_limit=study.work_limit,
         keeps_steps=study.has_given_steps,
         keeps_burn_in=study.written.burn_in is not None,
-        has_control_variates=study.control_variates,
     )
 
 
