@@ -56,6 +56,7 @@ bench: .venv/peers.ready
 calibrate: .venv/peers.ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibrate
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.orders
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.truncation
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.hunt
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.quantities
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.green_kubo
