@@ -72,3 +72,12 @@ def test_a_harmful_psi_is_dropped():
     controlled = limit(model, "abs(x)", control_variates=True, **keys)
     assert controlled.std_error < 1.5 * plain.std_error
     assert_right(controlled, 4 / (3 * math.pi), 0.2)
+
+
+def test_noise_that_vanishes_at_the_start():
+    model = {
+        "state": {"x": "real", "y": "real"},
+        "drift": {"x": "1 - 2*x", "y": "1 - 2*y"},
+        "diffusion": {"x": ["x/2", 0], "y": [0, "y/2"]},
+    }
+    assert_right(limit(model, "x", steps=[0.1, 0.05, 0.025], time=300), 0.5, 0.1)

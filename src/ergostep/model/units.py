@@ -104,4 +104,7 @@ def _scan(model: Dynamics, j: int, radii: np.ndarray) -> tuple[np.ndarray, np.nd
     drift, variances = np.split(model.at([*model.drift, *model.variances], points), 2)
     change = np.abs(drift[:, 1:] - drift[:, :1]).reshape(len(drift), 2, -1)
     a = np.fmax(np.fmax.reduce(variances[j, 1:].reshape(2, -1)), variances[j, 0])
+    if variances[j, 0] == 0 and np.any(a > 0):
+        # Where noise vanishes at the start, it is the drift that first carries the state away.
+        a = a + abs(drift[j, 0]) * radii
     return np.maximum.accumulate(np.nan_to_num(np.fmax.reduce(change, axis=1)), 1), np.nan_to_num(a)

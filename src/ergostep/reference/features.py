@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from ergostep.diagnostics.balance import is_unbiased
 from ergostep.formula.expression import ZERO, symbols_of, work
-from ergostep.formula.unroll import degree
+from ergostep.formula.unroll import degree, degrees
 from ergostep.model.hormander import check_hormander
 from ergostep.model.sde import Langevin, Model, Thermal
 from ergostep.model.space import Circle, Clock, Line, Segment
@@ -33,6 +33,8 @@ class Feature(Flag):
     MOMENTA = auto()
     LINEAR = auto()
     """The drift is affine and the noise constant, on whole lines."""
+    DRIVEN_LINEAR = auto()
+    """The same, but for a force that depends on the time alone."""
     GIBBS = auto()
     """The stationary density is exp(-energy)."""
     SHORT_GRADIENT = auto()
@@ -83,11 +85,25 @@ def model_features(model: Model) -> Feature:
     additive = model.diffusion and not symbols_of(model.diffusion_entries)
     if on_lines and additive and degree(model.drift, dict.fromkeys(model.state, 1)) <= 1:
         features |= Feature.LINEAR
+    if additive and _is_driven_linear(model, features):
+        features |= Feature.DRIVEN_LINEAR
     if model.gibbs:
         features |= Feature.GIBBS
         if model.dimension == model.positions and work([model.energy or ZERO]) < _SHORT_POTENTIAL:
             features |= Feature.SHORT_GRADIENT
     return features
+
+
+def _is_driven_linear(model: Model, features: Feature) -> bool:
+    if not model.period or features & (Feature.CIRCLE | Feature.WALLS):
+        return False
+    # If time multiplied the state, it would raise the degree in both together. What depends on
+    # the time alone counts as one such factor.
+    *state, time = model.state
+    in_state = degrees(model.drift, dict.fromkeys(state, 1) | {time: 0})
+    in_time = degrees(model.drift, dict.fromkeys(state, 0) | {time: 1})
+    factors = [e for e, power in in_state.items() if power == 0 and in_time[e]]
+    return degree(model.drift, dict.fromkeys([*state, *factors], 1)) <= 1
 
 
 def method_features(method: Method) -> Feature:

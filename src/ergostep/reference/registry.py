@@ -19,6 +19,7 @@ from ergostep.reference.scheme.linear import linear_law
 from ergostep.reference.scheme.rejection import law_with_rejections
 from ergostep.reference.sde.banded import solve_banded
 from ergostep.reference.sde.collocation import solve_between_walls, solve_poisson
+from ergostep.reference.sde.driven import driven_means
 from ergostep.reference.sde.elements import solve_by_elements
 from ergostep.reference.sde.linear import solve_linear
 from ergostep.reference.sde.scalar import scalar_means, solve_scalar
@@ -73,7 +74,7 @@ _ANY_SIZE = _1D | _2D | _PAST_2D
 _TORUS = F.CIRCLE | F.CLOCK
 _NO_WALLS = F.LINE | _TORUS
 _ANY_SPACE = _NO_WALLS | F.WALLS
-_ANY_DRIFT = F.NOT_ELLIPTIC | F.MOMENTA | F.LINEAR | F.GIBBS | F.SHORT_GRADIENT
+_ANY_DRIFT = F.NOT_ELLIPTIC | F.MOMENTA | F.LINEAR | F.DRIVEN_LINEAR | F.GIBBS | F.SHORT_GRADIENT
 _GRADIENT = _2D | F.NOISE | F.GIBBS | F.SHORT_GRADIENT
 _LINEAR = F.LINEAR | F.LINE | F.NOISE
 # A step with no memory and no coins, for any drift.
@@ -105,8 +106,16 @@ POISSON = Task(
 
 MEANS = Task(
     [
-        Solver(separated_means, F.GIBBS, _ANY_SIZE | _ANY_SPACE | _ANY_DRIFT | F.NOISE),
-        Solver(scalar_means, _1D | F.NOISE, _ANY_SPACE | _ANY_DRIFT),
+        Solver(
+            separated_means, F.GIBBS, _ANY_SIZE | _ANY_SPACE | _ANY_DRIFT | F.NOISE, "quadrature"
+        ),
+        Solver(
+            driven_means,
+            F.DRIVEN_LINEAR | F.LINE | F.CLOCK | F.NOISE,
+            _ANY_SIZE | _ANY_DRIFT,
+            "linear",
+        ),
+        Solver(scalar_means, _1D | F.NOISE, _ANY_SPACE | _ANY_DRIFT, "quadrature"),
     ]
 )
 """Each gives means with their errors, and can miss no mass. The first checks the solves."""

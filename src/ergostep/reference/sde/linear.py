@@ -56,7 +56,7 @@ class _GaussianSolution(Solution):
         return list((self.centre[:, None] + reach) * self.lengths[:, None])
 
 
-def _noise(model: Model) -> np.ndarray:
+def noise_matrix(model: Model) -> np.ndarray:
     """G, with a column for each member of a family that has its own processes."""
     columns = []
     for column in model.diffusion:
@@ -75,7 +75,7 @@ def solve_linear(model: Model, functions: Sequence[Expr]) -> Solution:
     lengths = model.units.lengths
     A, b = affine_parts(model.drift, model.state, lengths)
     A = A * lengths / lengths[:, None]
-    G = _noise(model) / lengths[:, None]
+    G = noise_matrix(model) / lengths[:, None]
     rates, vectors = np.linalg.eigh(A) if np.array_equal(A, A.T) else np.linalg.eig(A)
     gap = float(-rates.real.max())
     fastest = float(np.abs(rates).max())

@@ -156,7 +156,7 @@ def _by_quadrature(model: Model, functions: Sequence[Expr]) -> list[Value]:
     with suppress(Unavailable), contained():
         if solvers := MEANS.choose(model_features(model)):
             means = solvers[0].solve(model, functions)
-            return [Value(mean, error, source="quadrature") for mean, error in means]
+            return [Value(mean, error, source=solvers[0].source) for mean, error in means]
     return [Value()] * len(functions)
 
 
