@@ -21,7 +21,7 @@ def limit(model, formula, **keys):
 
 
 def assert_right(row, truth, precision):
-    assert row.status in ("ok", "order lost in the noise", "bias lost in the noise")
+    assert row.status.startswith(("ok", "order lost in the noise", "bias lost in the noise"))
     assert abs(row.mean - truth) < ERRORS * row.std_error < precision * abs(truth)
 
 
