@@ -101,4 +101,6 @@ def test_transients_are_cut_and_steps_extrapolated(tables_of, tmp_path):
         assert abs(row.mean - 1 / (1 - row.step / 2)) < 4 * row.std_error
     (limit,) = tables(ExtrapolationRow)
     assert limit.powers_source == "fitted"
-    assert abs(limit.mean - 1) < 4 * limit.std_error < 0.13
+    assert abs(limit.mean - 1) < 4 * limit.std_error
+    least_bias = 1 / (1 - 0.1 / 2) - 1
+    assert limit.std_error < least_bias

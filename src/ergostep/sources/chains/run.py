@@ -139,6 +139,8 @@ def _pilot(run: Run, cache: Path | None) -> int:
 
 
 def _settled(sums: np.ndarray) -> bool:
+    # Scaled by a power of two, so that no square overflows.
+    sums = np.ldexp(sums, -np.frexp(np.abs(sums).max(axis=(0, 2), keepdims=True))[1])
     centred = sums - sums.mean(axis=(0, 2), keepdims=True)
     variance = np.mean(centred**2, axis=(0, 2)) + 1e-26 * np.mean(sums**2, axis=(0, 2))
     memory = np.mean(centred[..., 1:] * centred[..., :-1], axis=(0, 2))
