@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.averages.stationarity import is_running_mean
 from ergostep.analysis.averages.step import Questions, analyse_step
 from ergostep.analysis.averages.verdict import Evidence, Known, Threat
 from ergostep.analysis.ladders.ladder import BiasEvidence, Point
@@ -81,3 +82,12 @@ def test_a_limit_needs_no_reference_and_is_held_to_one(reference, cause):
     limit = limit_of(points, BiasEvidence(reference))
     assert limit.status.cause is cause
     assert limit.estimate.mean == pytest.approx(1, abs=1e-3)
+
+
+def test_huge_samples_do_not_pass_for_a_running_mean():
+    random, counts = np.random.default_rng(0), np.arange(1, 257)
+    assert sum(map(is_running_mean, random.standard_cauchy((1000, 256)))) <= 1
+    assert (
+        np.mean([is_running_mean(np.cumsum(x) / counts) for x in random.normal(size=(200, 256))])
+        > 0.97
+    )

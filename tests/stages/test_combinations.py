@@ -42,7 +42,7 @@ def test_a_response_next_to_an_instability():
 
 def test_a_response_to_the_driving_frequency():
     model = overdamped("x^2/2", parameters={"w": 1}, force={"x": "cos(w*t)"}, period="2*pi/w")
-    row = limit(model, "response(mean(x*cos(w*t)), w)", steps=[0.2, 0.1, 0.05], time=10000)
+    row = limit(model, "response(mean(x*cos(w*t)), w)", steps=[0.2, 0.1, 0.05], time=50000)
     assert_right(row, -0.25, 1)
 
 

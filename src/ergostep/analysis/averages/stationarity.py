@@ -110,7 +110,10 @@ def is_running_mean(means: np.ndarray) -> bool:
     early, middle, late = (
         changes[int(start * n) : int(stop * n)].mean() for start, stop in (_EARLY, _MIDDLE, _LATE)
     )
-    is_smooth = late < np.std(means[n // 2 :]) / 2
+    # One huge sample can inflate the spread, so the median change is held to the quartiles too.
+    low, high = np.quantile(means[n // 2 :], [0.25, 0.75])
+    typical = np.median(changes[n // 2 :])
+    is_smooth = late < np.std(means[n // 2 :]) / 2 and typical <= (high - low) / 2
     from_early, from_middle = thresholds.RUNNING_MEAN_FALLS
     return bool(is_smooth and 0 < late < from_early * early and late < from_middle * middle)
 
