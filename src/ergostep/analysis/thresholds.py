@@ -34,6 +34,8 @@ ROUNDING = 1e-14
 """Derived: a sum of many doubles is good to about this share."""
 SMALLEST_SPREAD = 1e-140
 """Derived: a spread's square, times any number of samples, must lie within 1e-308 and 1e308."""
+LEAST_ERROR = 1e-150
+"""Derived: it stands in for an error of zero, and its square is still a number."""
 NO_SPREAD = 1e-12
 """Derived: an error this small next to the blocks' own scatter is what rounding leaves of none."""
 

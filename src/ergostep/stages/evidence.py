@@ -29,6 +29,8 @@ from ergostep.study.study import ModelStudy, Study
 
 # Enough to show the range of a function.
 _SOME_STATES = 4096
+OFF_THE_BEAT = 0.9871
+"""A step that is a round number times this meets ten thousand phases of any round period."""
 
 _constant_value = lru_cache(maxsize=1024)(Quantity.constant_value)
 
@@ -135,7 +137,7 @@ class _Examiner:
             Cause.IRREGULAR,
             f"a formula switches in time, and the step {step:g} meets only {phases} phases of the "
             "period, which moves the switch. Use steps that do not divide the period, such as "
-            f"{step * 0.9871:.4g}",
+            f"{step * OFF_THE_BEAT:.4g}",
         )
         if not math.isclose(share, fraction, rel_tol=1e-9):  # A longer run would meet more.
             text = f"a formula switches in time, and the run meets only {phases} phases"

@@ -18,7 +18,7 @@ from ergostep.analysis.averages.average import Average, Theory, average
 from ergostep.analysis.averages.blocks import Estimate, deviations
 from ergostep.analysis.averages.spectrum import Filter, choose_filter, terms
 from ergostep.analysis.averages.stationarity import heavy_tail
-from ergostep.analysis.thresholds import POLE_CLEARANCE
+from ergostep.analysis.thresholds import LEAST_ERROR, POLE_CLEARANCE
 from ergostep.quantities.derived import Derived
 from ergostep.status import OK, Cause, Status, first_fault
 
@@ -148,7 +148,7 @@ def _covariance(atoms: Sequence[Samples], counts: np.ndarray) -> np.ndarray:
 
 def _curvature(derived: Derived, m: np.ndarray, covariance: np.ndarray) -> float:
     """Half the trace of F's Hessian with the covariance, by differences along its axes."""
-    spreads = np.sqrt(np.diag(covariance)) + 1e-150
+    spreads = np.sqrt(np.diag(covariance)) + LEAST_ERROR
     variances, axes = np.linalg.eigh(covariance / spreads / spreads[:, None])
     moves = spreads[:, None] * axes * np.sqrt(np.maximum(variances, 0))
     changes = derived.slopes(m[:, None] + moves) - derived.slopes(m[:, None] - moves)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from ergostep.analysis.agreement import reach
 from ergostep.analysis.averages.average import Average, Theory
 from ergostep.analysis.averages.blocks import Estimate
-from ergostep.analysis.thresholds import ROUNDING, TOLERATED_BIAS
+from ergostep.analysis.thresholds import LEAST_ERROR, ROUNDING, TOLERATED_BIAS
 from ergostep.status import OK, Cause, Status, first_fault
 
 # An error that is only rounding gets enough degrees of freedom for Student's factor to be about 2.
@@ -93,7 +93,7 @@ def judge(average: Average, evidence: Evidence) -> Average:
         return replace(average, status=evidence.model_fault)
     if is_stuck and evidence.is_cancelled:
         mean = average.estimate.mean
-        rounding = ROUNDING * abs(mean) or 1e-150
+        rounding = ROUNDING * abs(mean) or LEAST_ERROR
         average = Average(Estimate(mean, rounding, _ROUNDING_FREEDOM), finite_time_bias=0.0)
     if evidence.forcing:
         average = _over_whole_periods(average, evidence.forcing)

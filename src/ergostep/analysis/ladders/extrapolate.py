@@ -43,6 +43,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, softmax
 
 from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.thresholds import LEAST_ERROR
 
 TERMS = 7
 # rho runs up to 1, from this share of the largest step times the drift's fastest rate, within
@@ -92,7 +93,7 @@ def extrapolate(
     offset = averages[-1].mean
     y = np.array([a.mean for a in averages]) - offset
     s = np.array([a.std_error for a in averages])
-    U = error_factor(s, covariance, 1e-8 * np.ptp(y) + 1e-16 * abs(offset) + 1e-150)
+    U = error_factor(s, covariance, 1e-8 * np.ptp(y) + 1e-16 * abs(offset) + LEAST_ERROR)
     unit = np.diag(U).min()
     data = _Regression(steps, y / unit, np.linalg.inv(U / unit), np.array([0, *powers]), rate)
 
@@ -143,7 +144,7 @@ def bias_law(
     s, f = np.array([(a.std_error, min(a.freedom, 1e18)) for a in averages]).T
     # Student's variance, in place of his law.
     wider = np.sqrt(f / np.maximum(f - 2, f / 3))
-    floor = 1e-7 * np.ptp(y) + 1e-16 * abs(averages[-1].mean) + 1e-150
+    floor = 1e-7 * np.ptp(y) + 1e-16 * abs(averages[-1].mean) + LEAST_ERROR
     U = wider[:, None] * error_factor(s, covariance, floor)
     unit, p = np.diag(U).min(), np.array([0, *powers])
     X, data, tau = _Regression(steps, y / unit, np.linalg.inv(U / unit), p, rate).without(0)

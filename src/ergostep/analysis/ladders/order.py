@@ -54,7 +54,9 @@ def _standardised(
     """The differences of y from the last average, which are free of c, and their covariance."""
     y = np.array([a.mean - averages[-1].mean for a in averages])
     s = np.array([a.std_error for a in averages])
-    U = error_factor(s, covariance, max(1e-16 * abs(averages[-1].mean), 1e-6 * np.ptp(y), 1e-150))
+    U = error_factor(
+        s, covariance, max(1e-16 * abs(averages[-1].mean), 1e-6 * np.ptp(y), thresholds.LEAST_ERROR)
+    )
     unit = np.diag(U).min()
     factor = (U[:-1] - U[-1]) / unit
     return y[:-1] / unit, factor @ factor.T

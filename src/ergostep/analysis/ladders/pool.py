@@ -13,12 +13,13 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ergostep.analysis.averages.blocks import Estimate
+from ergostep.analysis.thresholds import LEAST_ERROR
 
 
 def pool(averages: Sequence[Estimate]) -> tuple[Estimate, float]:
     """The pooled mean, and the chance that averages with one mean differ as much as these do."""
     y, s, f = np.array([(a.mean, a.std_error, min(a.freedom, 1e9)) for a in averages]).T
-    s = np.maximum(s, 1e-150)
+    s = np.maximum(s, LEAST_ERROR)
     precisions = (s.min() / s) ** 2
     w = precisions / precisions.sum()
     mean = y[0] + w @ (y - y[0])

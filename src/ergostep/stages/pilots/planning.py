@@ -17,6 +17,7 @@ from ergostep.model.smoothness import switches_in_time
 from ergostep.planning.outlook import Measurement
 from ergostep.planning.plan import Brief, Plan, rounded
 from ergostep.planning.planner import Planner
+from ergostep.stages.evidence import OFF_THE_BEAT
 from ergostep.stages.extrapolation import limits_in
 from ergostep.stages.order import ESTIMATING, SOLVING, run_stages
 from ergostep.stages.pilots.fitting import fit_controls, harmful_controls
@@ -39,8 +40,6 @@ _ROUND_STEPS = (1, 1.6, 2, 3.2, 4, 6.4, 8)
 # A pilot has this many levels, or one fewer if it would take over this many seconds, or over this
 # share of the work limit. It is lengthened only within those.
 _PILOT_LEVELS, _PILOT_SECONDS, _PILOT_SHARE = 5, 3.0, 0.05
-# A step that is a round number times this meets ten thousand phases of any round period.
-_OFF_THE_BEAT = 0.9871
 # Aiming a little inside the tolerance usually spares a round.
 _AIM = 0.93
 
@@ -115,7 +114,7 @@ def first_steps(study: ModelStudy, cache: Path | None) -> tuple[float, float]:
     top = rounded(unit * max(k for k in _ROUND_STEPS if k * unit <= top * 1.001))
     functions = [*study.model.drift, *study.model.variances, *study.functions]
     if study.model.period and switches_in_time(study.model, functions, np.array(study.model.start)):
-        top = float(f"{top * _OFF_THE_BEAT:.6g}")
+        top = float(f"{top * OFF_THE_BEAT:.6g}")
     return top, rounded(burn_in) if study.written.burn_in is None else study.written.burn_in
 
 
